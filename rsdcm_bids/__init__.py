@@ -1,0 +1,19 @@
+"""Resting-state effective connectivity by sparse dynamic causal modelling."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rsdcm_bids._errors import InputError
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "SparseDCM", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `--help` does not wait for scipy and scikit-learn.
+    if name == "SparseDCM":
+        return import_module("rsdcm_bids.inference._estimator").SparseDCM
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

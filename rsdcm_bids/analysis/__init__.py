@@ -1,0 +1,1 @@
+"""Metrics, diagnostics, noise-model comparison and group statistics."""

@@ -1,0 +1,57 @@
+"""What SparseDCM hands to an estimation method, and what it gets back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Progress = Callable[[int], None]
+"""Called with the number of each finished iteration."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One scan on its whole time axis.
+
+    `series` is [time, region], centred on its kept volumes but not rescaled, and zero where
+    `keep` [time] is False.
+    """
+
+    series: np.ndarray
+    keep: np.ndarray
+
+
+@dataclass(frozen=True)
+class Settings:
+    """SparseDCM's parameters, checked. None stands for "choose from the data"."""
+
+    t_r: float
+    noise: str = "ar"
+    band: tuple[float, float] | None = None
+    common_signals: int | None = None
+    temper: float | None = None
+    snr: float | None = None
+    structure: np.ndarray | None = None
+    n_jobs: int = 1
+    random_state: int = 0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model. Matrices are [target, source], and `hrf` is [region, time]."""
+
+    connectivity: np.ndarray
+    support: np.ndarray
+    functional_connectivity: np.ndarray
+    hrf: np.ndarray
+    hrf_times: np.ndarray
+    log_evidence: float
+    converged: bool
+    n_iter: int
+    band: tuple[float, float]
+    parameters: dict[str, np.ndarray]
+    """All else that the method needs to score and sample. Saved with the model."""
+    temper: float = 1.0
+    common_signals: int = 0
+    uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
+    """Edge matrices, by their attribute's name on SparseDCM less the last underscore."""

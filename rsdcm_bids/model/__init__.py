@@ -1,0 +1,1 @@
+"""The generative model: arrays in, arrays out."""
