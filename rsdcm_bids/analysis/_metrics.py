@@ -1,0 +1,82 @@
+"""The paper's measures of a fitted network. All of them leave out the diagonal."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsdcm_bids._errors import InputError
+
+
+def edges(matrix: np.ndarray) -> np.ndarray:
+    """The off-diagonal entries of [..., n, n], row by row."""
+    return matrix[..., ~np.eye(matrix.shape[-1], dtype=bool)]
+
+
+def _paired_edges(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The edges that both matrices have a value for: an uncovered parcel has none."""
+    a, b = np.asarray(first, float), np.asarray(second, float)
+    if a.ndim != 2 or a.shape != b.shape or a.shape[0] != a.shape[1]:
+        raise InputError(
+            f"Two square matrices over the same regions are needed; got {a.shape} and {b.shape}."
+        )
+    a, b = edges(a), edges(b)
+    known = ~(np.isnan(a) | np.isnan(b))
+    if not known.any():
+        raise InputError("The two matrices have no off-diagonal entry with a value in both.")
+    return a[known], b[known]
+
+
+def rmse(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """Root mean squared error of the edges, ‖A - Â‖ / √(n (n - 1)), in Hz."""
+    a, b = _paired_edges(estimate, truth)
+    return float(np.sqrt(np.mean((a - b) ** 2)))
+
+
+def err(support: ArrayLike, truth: ArrayLike) -> int:
+    """The number of edges wrongly zero or wrongly non-zero.
+
+    Pass a model's `support_`: its `connectivity_` is small off the support, but not zero.
+    """
+    a, b = _paired_edges(support, truth)
+    return int(np.sum((a != 0) != (b != 0)))
+
+
+def rho_ec(first: ArrayLike, second: ArrayLike) -> float:
+    """Pearson correlation of the edges of two networks; NaN if either's are all equal."""
+    a, b = _paired_edges(first, second)
+    if np.ptp(a) == 0 or np.ptp(b) == 0:
+        return float("nan")
+    return float(np.corrcoef(a, b)[0, 1])
+
+
+def rho_fc(
+    functional_connectivity: ArrayLike,
+    series: ArrayLike | list[ArrayLike],
+    sample_mask: ArrayLike | list[ArrayLike | None] | None = None,
+) -> float:
+    """Pearson correlation of a model's `functional_connectivity_` with that of the data.
+
+    `series` and `sample_mask` are as for `SparseDCM.fit`. Pass the fitted data for the paper's
+    ρ_FC on the estimation set, and other data for that on a test set. Two regions have only one
+    correlation, and give NaN.
+    """
+    empirical = empirical_fc(series, sample_mask)
+    return rho_ec(functional_connectivity, empirical) if len(empirical) > 2 else float("nan")
+
+
+def empirical_fc(
+    series: ArrayLike | list[ArrayLike],
+    sample_mask: ArrayLike | list[ArrayLike | None] | None = None,
+) -> np.ndarray:
+    """Pearson correlations of the kept volumes. Several runs are each standardised first."""
+    several = isinstance(series, list | tuple) and np.ndim(series[0]) == 2
+    runs: list = list(series) if several else [series]  # type: ignore[arg-type]
+    masks: list = [sample_mask] * len(runs)
+    if several and sample_mask is not None:
+        masks = list(sample_mask)  # type: ignore[arg-type]
+    kept = []
+    for run, mask in zip(runs, masks, strict=True):
+        values = np.asarray(run, float)
+        values = values if mask is None else values[np.asarray(mask)]
+        values = values[~np.isnan(values).all(axis=1)]
+        kept.append((values - values.mean(axis=0)) / values.std(axis=0))
+    return np.corrcoef(np.vstack(kept).T)
