@@ -1,0 +1,85 @@
+"""Numbers and missing values, as people and spreadsheets spell them."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rsdcm_bids._errors import InputError
+
+# "None" is not among them: it names one of Gordon's networks, and many a medication group.
+_MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "#n/a", "<na>", "null"})
+_MINUS_SIGN = "\u2212"
+_GROUP_MARKS = " '\u2019\u00a0\u202f"
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_GROUP_MARKS}][0-9]{{3}})+)"
+    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
+    return re.compile(rf"[-+{_MINUS_SIGN}]?{digits}(?:[eE][-+]?[0-9]+)?")
+
+
+_WITH_POINT = _number_pattern(".", ",")
+_WITH_COMMA = _number_pattern(",", ".")
+_FROM_POINT = str.maketrans(_MINUS_SIGN, "-", "," + _GROUP_MARKS)
+_FROM_COMMA = str.maketrans(_MINUS_SIGN + ",", "-.", "." + _GROUP_MARKS)
+_INTEGER = re.compile(r"[0-9]{1,18}(\.0*)?")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    return not (is_missing(cell) or is_number(cell))
+
+
+def as_integers(cells: Sequence[str]) -> list[int] | None:
+    """The cells as whole numbers from 0 up, or None if one is anything else."""
+    if all(_INTEGER.fullmatch(cell) for cell in cells):
+        return [int(cell.partition(".")[0]) for cell in cells]
+    return None
+
+
+def is_count(cells: Sequence[str]) -> bool:
+    """Whether the cells count 0, 1, 2... or 1, 2, 3..., as row and column numbers do."""
+    return as_integers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+
+
+def parse_numbers(cells: Sequence[str], locate: Callable[[int], str]) -> np.ndarray:
+    """Read cells that share one decimal mark; a missing one is NaN.
+
+    `locate(i)` says where cell i stands, for messages.
+    """
+    comma = _uses_decimal_comma(cells, locate)
+    pattern, spelling = (_WITH_COMMA, _FROM_COMMA) if comma else (_WITH_POINT, _FROM_POINT)
+    values = np.full(len(cells), np.nan)
+    for i, cell in enumerate(cells):
+        if pattern.fullmatch(cell):
+            values[i] = float(cell.translate(spelling))
+        elif is_number(cell):
+            raise InputError(
+                f"{locate(i)}: {cell!r} has a decimal point, but other numbers have a decimal "
+                "comma. Use one decimal mark throughout."
+            )
+        elif not is_missing(cell):
+            raise InputError(
+                f"{locate(i)}: {cell!r} is not a number. Correct it, or write n/a if it is missing."
+            )
+    return values
+
+
+def _uses_decimal_comma(cells: Sequence[str], locate: Callable[[int], str]) -> bool:
+    with_comma = [i for i, cell in enumerate(cells) if "," in cell and is_number(cell)]
+    if any(not _WITH_POINT.fullmatch(cells[i]) for i in with_comma):
+        return True
+    if with_comma and all(_WITH_COMMA.fullmatch(cell) for cell in cells if is_number(cell)):
+        raise InputError(
+            f"{locate(with_comma[0])}: the comma in {cells[with_comma[0]]!r} could mark decimals "
+            "or thousands. Save the numbers with a decimal point and no thousands separator."
+        )
+    return False
