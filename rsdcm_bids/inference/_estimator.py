@@ -1,0 +1,188 @@
+"""SparseDCM, the public estimator."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.inference import _storage
+from rsdcm_bids.inference._checks import align_structure, check_fittable, check_runs, check_settings
+from rsdcm_bids.inference._limits import backend, check_size
+from rsdcm_bids.inference._records import Progress, Settings
+
+
+class SparseDCM(BaseEstimator):
+    """Effective connectivity from resting-state BOLD, by sparse dynamic causal modelling.
+
+    Neural activity follows ``dx/dt = A x + w``, and each region's BOLD signal is its activity
+    through its own haemodynamic response, plus noise. Every directed matrix is
+    ``[target, source]``: row i, column j is the influence of region j on region i.
+
+    Parameters
+    ----------
+    t_r : float
+        Repetition time in seconds.
+    noise : {"ar", "white", "var", "powerlaw"}
+        The endogenous fluctuations w: one shared decay rate, white, one rate for each region,
+        or a power law (spectral method only).
+    method : {"spectral", "em"}
+        The Whittle likelihood, or the expectation maximisation of Prando et al.
+    band : (low, high), optional
+        Frequencies to fit, in Hz. By default, the band that the data hold.
+    common_signals : int or "auto"
+        How many signals all regions share outside A.
+    temper : float or "auto"
+        Weight of the likelihood. 1 is plain Bayes.
+    snr : float, optional
+        Fixes each region's measurement variance at ``var(y) / snr``. By default it is estimated.
+    structure : array of shape (n_regions, n_regions), optional
+        Weights from anatomy. 0 forbids an edge, and a larger weight raises its prior odds.
+    n_jobs : int
+        Threads to use; -1 for all cores. The result does not depend on it.
+    random_state : int
+        Seed for the draws that stand in for censored volumes, and for `sample`.
+
+    Attributes
+    ----------
+    connectivity_ : ndarray of shape (n_regions, n_regions)
+        A in Hz, with each region scaled to the same drive. The diagonal is the decay rate.
+    support_ : ndarray of bool
+        The edges judged present.
+    connectivity_sd_, inclusion_probability_ : ndarray
+        Each edge's posterior standard deviation, which includes the doubt over whether it
+        exists, and the probability that it does. Spectral method only.
+    unshrunk_connectivity_, unshrunk_sd_ : ndarray
+        Each edge's estimate and standard error without its own prior, for comparing groups.
+        Spectral method only.
+    functional_connectivity_ : ndarray
+        The BOLD correlations that the model implies.
+    hrf_ : ndarray of shape (n_regions, n_times)
+        Haemodynamic responses at `hrf_times_` seconds.
+    band_, temper_, common_signals_
+        The values used.
+    log_evidence_ : float
+        Comparable only between fits of the same data, method, band, temper and common signals.
+    converged_ : bool
+    n_iter_, n_volumes_, n_features_in_ : int
+        Iterations, kept volumes and regions.
+    feature_names_in_ : ndarray of str
+        The regions' names, when the series had any.
+    """
+
+    def __init__(
+        self,
+        t_r: float,
+        *,
+        noise: str = "ar",
+        method: str = "spectral",
+        band: tuple[float, float] | None = None,
+        common_signals: int | str = "auto",
+        temper: float | str = "auto",
+        snr: float | None = None,
+        structure: Any = None,
+        n_jobs: int = 1,
+        random_state: int = 0,
+    ) -> None:
+        self.t_r = t_r
+        self.noise = noise
+        self.method = method
+        self.band = band
+        self.common_signals = common_signals
+        self.temper = temper
+        self.snr = snr
+        self.structure = structure
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, series: Any, sample_mask: Any = None, *, progress: Progress | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        series : array or DataFrame of shape (n_volumes, n_regions), or a list of them
+            One run, or several that share a model. A wholly missing row is a censored volume.
+        sample_mask : array, or a list with one for each run, optional
+            The volumes to keep, as indices or booleans. The time axis stays whole.
+        progress : callable, optional
+            Called with the number of each finished iteration.
+        """
+        settings = check_settings(self)
+        runs, names = check_runs(series, sample_mask)
+        check_size(runs[0].series.shape[1], sum(len(run.keep) for run in runs), self.method)
+        check_fittable(runs, names, settings)
+        if settings.structure is not None:
+            aligned = align_structure(self.structure, settings.structure, names)
+            settings = replace(settings, structure=aligned)
+        fit = backend(self.method).fit(runs, settings, progress)
+        options = self.get_params() | {"structure": settings.structure}
+        kept = sum(int(run.keep.sum()) for run in runs)
+        return self._adopt(_storage.Stored(options, fit, names, kept), settings)
+
+    def _adopt(self, stored: _storage.Stored, settings: Settings) -> Self:
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)  # an earlier fit may have set attributes that this one lacks
+        self._stored, self._settings, fit = stored, settings, stored.fit
+        self.connectivity_, self.support_ = fit.connectivity, fit.support
+        self.functional_connectivity_ = fit.functional_connectivity
+        self.hrf_, self.hrf_times_ = fit.hrf, fit.hrf_times
+        self.log_evidence_, self.converged_ = fit.log_evidence, fit.converged
+        self.band_, self.temper_, self.common_signals_ = fit.band, fit.temper, fit.common_signals
+        self.n_iter_, self.n_volumes_ = fit.n_iter, stored.n_volumes
+        self.n_features_in_ = len(fit.connectivity)
+        if stored.names is not None:
+            self.feature_names_in_ = np.array(stored.names, dtype=object)
+        for name, matrix in fit.uncertainty.items():
+            setattr(self, f"{name}_", matrix)
+        return self
+
+    def _backend(self) -> Any:
+        check_is_fitted(self)
+        return backend(self._stored.options["method"])
+
+    def score(self, series: Any, sample_mask: Any = None) -> float:
+        """The untempered log likelihood of other data, per kept volume, over the fitted band.
+
+        Takes the same arguments as `fit`. Regions are standardised first.
+        """
+        method = self._backend()
+        runs, names = check_runs(series, sample_mask)
+        other_names = None not in (names, self._stored.names) and names != self._stored.names
+        if other_names or runs[0].series.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"The series does not have the {self.n_features_in_} regions that the model was"
+                " fitted to. Pass the same columns in the same order."
+            )
+        return method.score(self._stored.fit, runs, self._settings)
+
+    def sample(self, n_volumes: int, random_state: Any = None) -> np.ndarray:
+        """BOLD of shape (n_volumes, n_regions), drawn from the fitted model.
+
+        `random_state` is a seed or a NumPy generator, and defaults to the estimator's own.
+        """
+        method = self._backend()
+        if not isinstance(n_volumes, Integral) or n_volumes < 1:
+            raise InputError(f"n_volumes is {n_volumes!r}, but must be a positive integer.")
+        rng = np.random.default_rng(self.random_state if random_state is None else random_state)
+        return method.sample(self._stored.fit, self._settings, int(n_volumes), rng)
+
+    def power_spectrum(self, frequencies: Any) -> np.ndarray:
+        """The one-sided spectral density (1/Hz) of each standardised region, [frequency, region]."""
+        method = self._backend()
+        frequencies = np.atleast_1d(np.asarray(frequencies, float))
+        return method.power_spectrum(self._stored.fit, self._settings, frequencies)
+
+    def save(self, path: _storage.Target) -> None:
+        """Write the fitted model, in .npz format, to a path or an open binary file."""
+        check_is_fitted(self)
+        _storage.write(path, self._stored)
+
+    @classmethod
+    def load(cls, path: _storage.Target) -> Self:
+        """Read a model that `save` wrote."""
+        stored = _storage.read(path)
+        model = cls(**stored.options)
+        return model._adopt(stored, check_settings(model))

@@ -1,0 +1,40 @@
+"""How large a problem each method takes on, and the memory that it needs."""
+
+from importlib import import_module
+from types import ModuleType
+
+from rsdcm_bids._errors import InputError
+
+MAX_VOLUMES = 100_000
+"""Volumes in one fit: twenty hours at a repetition time of 0.72 s."""
+
+
+def backend(method: str) -> ModuleType:
+    """The package that fits, scores and samples by `method`."""
+    return import_module(f"rsdcm_bids.inference._{method}")
+
+
+def estimate_memory_mb(n_regions: int, n_volumes: int, method: str = "spectral") -> float:
+    """An upper estimate of the peak memory of one fit, in MB."""
+    return backend(method).memory_mb(n_regions, n_volumes)
+
+
+def check_size(
+    n_regions: int, n_volumes: int, method: str = "spectral", memory_mb: float | None = None
+) -> None:
+    """Raise an InputError if the fit is past the method's limits or the memory allowed."""
+    need = estimate_memory_mb(n_regions, n_volumes, method)
+    job = f"Fitting {n_regions} regions and {n_volumes} volumes would need about {need:,.0f} MB"
+    limit = backend(method).MAX_REGIONS
+    if n_regions > limit:
+        remedy = "Use the spectral estimator, or fit" if method == "em" else "Fit"
+        raise InputError(
+            f"{job}, and method {method!r} takes at most {limit} regions. {remedy} fewer regions."
+            " Check too that rows are volumes and columns regions."
+        )
+    if n_volumes > MAX_VOLUMES:
+        raise InputError(f"{job}, and the limit is {MAX_VOLUMES} volumes. Fit fewer runs at once.")
+    if memory_mb is not None and need > memory_mb:
+        raise InputError(
+            f"{job}, but only {memory_mb:,.0f} MB are allowed. Allow more, or fit fewer regions."
+        )

@@ -1,0 +1,82 @@
+"""The spectral estimator: the model in continuous time, fitted by its Whittle likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
+from rsdcm_bids.inference._spectral import _fit
+from rsdcm_bids.inference._spectral._bins import pool
+from rsdcm_bids.inference._spectral._censoring import Gaps, complete
+from rsdcm_bids.inference._spectral._likelihood import evaluate
+from rsdcm_bids.inference._spectral._model import Model
+from rsdcm_bids.inference._spectral._preprocessing import standardise
+from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
+from rsdcm_bids.inference._spectral._threads import threads
+from rsdcm_bids.model._hrf import transfer_functions
+
+MAX_REGIONS = 1200
+WRAP_SECONDS = 1000.0
+"""Extra length of a circular draw, cut off so that the two ends of a sample are unrelated."""
+
+
+def memory_mb(n_regions: int, n_volumes: int) -> float:
+    """An upper estimate of a fit's peak memory."""
+    return 300 + (4000 * n_regions**2 + 400 * n_regions * n_volumes) / 1e6
+
+
+def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -> Fit:
+    with threads(settings.n_jobs) as run:
+        return _fit.fit(runs, settings, progress, run)
+
+
+def _model(fit: Fit, settings: Settings) -> Model:
+    stored = fit.parameters
+    basis = transfer_functions(stored["omega"], stored["responses"])
+    return Model(settings.noise, stored["omega"], basis, stored["common"], stored["blind"])
+
+
+def _process(fit: Fit, settings: Settings) -> Process:
+    stored = fit.parameters
+    return Process(
+        settings.t_r,
+        fit.band,
+        stored["omega"] / (2 * np.pi),
+        binned_spectrum(stored["theta"], _model(fit, settings), stored["gain"]),
+        stored["outside_frequency"],
+        stored["outside_power"],
+    )
+
+
+def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
+    """The Whittle log likelihood over the fitted band, per kept volume."""
+    runs, stored = standardise(runs), fit.parameters
+    volumes = sum(run.keep.sum() for run in runs)
+    kept = volumes / sum(len(run.keep) for run in runs)
+    completed = [run.series[None] for run in runs]
+    if kept < 1:
+        rng = np.random.default_rng(settings.random_state)
+        completed = complete([Gaps(run, settings.t_r, rng) for run in runs], _process(fit, settings))
+    bins = pool(completed, settings.t_r, fit.band)
+    log_gain = np.interp(bins.omega, stored["omega"], np.log(stored["gain"]))
+    bins = replace(bins, data=bins.data * np.exp(-log_gain / 2)[:, None, None])
+    model = _model(fit, settings).at(bins.omega, stored["responses"])
+    result = evaluate(stored["theta"], model, bins, np.zeros(len(log_gain), bool))
+    assert result is not None  # a fitted A is stable
+    n = len(fit.connectivity)
+    size = n * bins.count.sum()
+    log_det = result.cost - result.quadratic + n * bins.count @ log_gain + size * np.log(2 * np.pi)
+    return float(-(kept * log_det + result.quadratic - (1 - kept) * size) / volumes)
+
+
+def sample(fit: Fit, settings: Settings, n_volumes: int, rng: np.random.Generator) -> np.ndarray:
+    """BOLD [time, region] from the fitted process."""
+    length = next_fast_len(n_volumes + int(WRAP_SECONDS / settings.t_r), real=True)
+    white = rng.standard_normal((length, 1, len(fit.connectivity)))
+    return _process(fit, settings).colour(white)[:n_volumes, 0]
+
+
+def power_spectrum(fit: Fit, settings: Settings, frequencies: np.ndarray) -> np.ndarray:
+    """The one-sided density of each region, [frequency, region]."""
+    return _process(fit, settings).density(frequencies)

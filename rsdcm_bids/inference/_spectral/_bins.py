@@ -1,0 +1,92 @@
+"""Fourier coefficients, pooled into frequency bins over which the spectrum is taken as constant.
+
+The cost of a fit then depends on the number of bins, not of volumes, and runs of different
+lengths simply add coefficients to the same bins.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsdcm_bids._errors import InputError
+
+TAPER = 0.1
+"""Share of a run under the cosine flanks of its Tukey window, which curbs leakage."""
+BIN_WIDTH = 0.004
+"""Hz, at zero frequency: a sixth of the half-width of a slow mode with a pole at -0.15 Hz."""
+BIN_GROWTH = 0.07
+"""Bins widen by this share of their frequency, as the spectrum gets smoother."""
+MIN_COEFFICIENTS = 8
+
+
+@dataclass(frozen=True)
+class Bins:
+    """`data[b, :rows[b]]` holds vectors y whose Σ y y* is bin b's summed periodogram."""
+
+    frequency: np.ndarray
+    count: np.ndarray
+    """Fourier frequencies in each bin."""
+    data: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def omega(self) -> np.ndarray:
+        return 2 * np.pi * self.frequency
+
+    def power(self) -> np.ndarray:
+        """The mean periodogram, [bin, region]."""
+        return (abs(self.data) ** 2).sum(1) / self.count[:, None]
+
+
+def tukey(length: int, share: float = TAPER) -> np.ndarray:
+    """A window of unit energy."""
+    position = (np.arange(length) + 1) / (length + 1)
+    flank = np.minimum(np.minimum(position, 1 - position) * 2 / share, 1)
+    window = np.sin(np.pi * flank / 2) ** 2
+    return window / np.linalg.norm(window)
+
+
+def fourier(series: np.ndarray, share: float = TAPER) -> np.ndarray:
+    """Tapered coefficients of [..., time, region], scaled so that white noise keeps its variance."""
+    return np.fft.rfft(series * tukey(series.shape[-2], share)[:, None], axis=-2)
+
+
+def in_band(length: int, t_r: float, band: tuple[float, float]) -> np.ndarray:
+    """Which of a run's Fourier frequencies are used. Zero and Nyquist are real, so never."""
+    index = np.arange(length // 2 + 1)
+    frequency = index / (length * t_r)
+    return (index > 0) & (2 * index < length) & (frequency >= band[0]) & (frequency <= band[1])
+
+
+def bin_index(frequency: np.ndarray, coarseness: float = 1.0) -> np.ndarray:
+    """The bin of each frequency."""
+    return (np.log1p(BIN_GROWTH * frequency / BIN_WIDTH) / BIN_GROWTH / coarseness).astype(int)
+
+
+def pool(completed: list[np.ndarray], t_r: float, band: tuple[float, float]) -> Bins:
+    """Bin runs of shape [draw, time, region]. The periodograms of one run's draws add up."""
+    frequencies, coefficients = [], []
+    for draws in completed:
+        used = in_band(draws.shape[1], t_r, band)
+        frequencies.append(np.fft.rfftfreq(draws.shape[1], t_r)[used])
+        coefficients.append(fourier(draws)[:, used])
+    frequency = np.concatenate(frequencies)
+    if not len(frequency):
+        raise InputError(
+            f"The series has no Fourier frequency between {band[0]:g} and {band[1]:g} Hz. Widen"
+            " the band, or use a longer scan."
+        )
+    labels, inverse, count = np.unique(
+        bin_index(frequency), return_inverse=True, return_counts=True
+    )
+    regions = completed[0].shape[2]
+    blocks = []
+    for label in labels:
+        parts = zip(frequencies, coefficients, strict=True)
+        block = np.vstack([c[:, bin_index(f) == label].reshape(-1, regions) for f, c in parts])
+        blocks.append(np.linalg.qr(block, mode="r") if len(block) > regions else block)
+    rows = np.array([len(block) for block in blocks])
+    data = np.zeros((len(blocks), rows.max(), regions), complex)
+    for padded, block in zip(data, blocks, strict=True):
+        padded[: len(block)] = block
+    return Bins(np.bincount(inverse, frequency) / count, count.astype(float), data, rows)

@@ -1,0 +1,235 @@
+"""The Fisher information of the Whittle likelihood.
+
+Every parameter changes S by c·a b* + (c·a b*)*, where a and b are columns of one of four matrices:
+
+    "t": H G      "q": H G W G*      "e": the identity      "u": U C
+
+So with the Gram matrices Γ(a, b) = a* S⁻¹ b, the information between two parameters is
+
+    2 Re Σ_ω [c c' Γ(b, a') Γ(b', a) + c c̄' Γ(b, b') Γ(a', a)].
+
+In a *wide* family (A, U), parameter (i, j) takes column i for a and column j for b, and c = 1.
+In a *local* family (H, W, R), region i's parameters take column i for both.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._model import (
+    COLOUR,
+    N_LOCAL,
+    NOISE_COLUMNS,
+    RESPONSE_COLUMNS,
+    Model,
+    Spectra,
+    spectra,
+    split,
+)
+from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
+
+Gram = dict[str, np.ndarray]
+"""Γ[bin, i, j] under the two letters of its matrices."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """Parameters of one form, and their columns in θ."""
+
+    a: str
+    b: str
+    columns: slice | list[int]
+    slopes: np.ndarray | None = None
+    """c as [region, parameter, bin] for a local family."""
+
+
+@dataclass(frozen=True)
+class Ingredients:
+    """What the information is made from. `weight` is twice each bin's count of frequencies."""
+
+    gram: Gram
+    wide: list[Family]
+    local: list[Family]
+    weight: np.ndarray
+
+
+def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: slice) -> None:
+    kind = gram["ee"].dtype
+    h, loadings = factors.response[part, :, None].astype(kind), factors.loadings
+    shifted = 1j * omega[part, None, None] * np.eye(len(loadings)) - factors.connectivity
+    g = np.linalg.inv(shifted).astype(kind)
+    t = h * g
+    q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
+    u = loadings * factors.common[part, None]
+    spectrum = q * h.conj().swapaxes(1, 2) + u @ loadings.T
+    np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
+    columns = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}
+    gram["ee"][part] = np.linalg.inv(spectrum)
+    for name, matrix in columns.items():
+        np.matmul(gram["ee"][part], matrix, out=gram["e" + name][part])
+    for first, second in ("tt", "tq", "tu", "qq", "qu", "uu"):
+        left = columns[first].conj().swapaxes(1, 2)
+        np.matmul(left, gram["e" + second][part], out=gram[first + second][part])
+
+
+def ingredients(
+    theta: np.ndarray, model: Model, count: np.ndarray, kind: type, run: Runner = run_serially
+) -> Ingredients:
+    """The Gram matrices at the model's frequencies, in the complex precision `kind`."""
+    factors = spectra(theta, model)
+    n, signals = split(theta)[1].shape
+    sizes = {"e": n, "t": n, "q": n, "u": signals}
+    pairs = [a + b for index, a in enumerate(sizes) for b in list(sizes)[index:]]
+    gram: Gram = {ab: np.empty((len(count), sizes[ab[0]], sizes[ab[1]]), kind) for ab in pairs}
+    task = partial(_grams, factors, model.omega, signals, gram)
+    run([partial(task, part) for part in chunks(len(count), n**2)])
+
+    def local(a: str, b: str, columns: list[int], slopes: np.ndarray) -> Family:
+        offset = n + signals
+        return Family(a, b, [offset + c for c in columns], slopes.transpose(1, 2, 0).astype(kind))
+
+    families = [
+        local("e", "q", RESPONSE_COLUMNS, factors.response_slopes),
+        local("e", "e", NOISE_COLUMNS, factors.measurement[..., None] * factors.measurement_slopes / 2),
+    ]
+    if model.noise != "white":
+        slopes = (factors.drive * factors.drive_slope / 2)[..., None]
+        families.append(local("t", "t", [COLOUR], slopes))
+    wide = [Family("t", "q", slice(0, n))]
+    if signals:
+        wide.append(Family("e", "u", slice(n, n + signals)))
+    return Ingredients(gram, wide, families, (2 * count).astype(gram["ee"].real.dtype))
+
+
+def _by_row(gram: Gram, a: str, b: str, rows: slice = slice(None)) -> np.ndarray:
+    """Γ(a_i, b_j) as [i, bin, j]."""
+    if a + b in gram:
+        return gram[a + b][:, rows].transpose(1, 0, 2)
+    return gram[b + a][:, :, rows].conj().transpose(2, 0, 1)
+
+
+def _own(gram: Gram, a: str, b: str) -> np.ndarray:
+    """Γ(a_i, b_i) as [i, bin]."""
+    if a + b in gram:
+        return np.einsum("bii->ib", gram[a + b])
+    return np.einsum("bii->ib", gram[b + a]).conj()
+
+
+def _slopes(family: Family) -> np.ndarray:
+    assert family.slopes is not None
+    return family.slopes
+
+
+def full_information(parts: Ingredients) -> np.ndarray:
+    """The whole matrix, [region, column of θ, region, column of θ]."""
+    gram, weight = parts.gram, parts.weight
+    n, bins = gram["ee"].shape[1], len(weight)
+    width = n + gram["uu"].shape[1] + N_LOCAL
+    whole = np.zeros((n, width, n, width))
+
+    def four(p: Family, q: Family) -> list[np.ndarray]:
+        """Γ(b, a'), Γ(b', a), Γ(b, b') and Γ(a', a), each as [index in p, bin, index in q]."""
+        return [
+            _by_row(gram, p.b, q.a) * weight[:, None],
+            _by_row(gram, p.a, q.b).conj(),
+            _by_row(gram, p.b, q.b) * weight[:, None],
+            _by_row(gram, p.a, q.a).conj(),
+        ]
+
+    def over_bins(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Re Σ_bin left[i, bin, l] right[j, bin, k] as [i, l, j, k]."""
+        x, y = (m.transpose(1, 0, 2).reshape(bins, -1) for m in (left, right))
+        product = np.vstack([x.real, -x.imag]).T @ np.vstack([y.real, y.imag])
+        return product.reshape(*left.shape[::2], *right.shape[::2])
+
+    for index, p in enumerate(parts.wide):
+        for q in parts.wide[index:]:
+            ba, ab, bb, aa = four(p, q)
+            block = over_bins(ab, ba).transpose(0, 2, 3, 1) + over_bins(aa, bb).transpose(0, 2, 1, 3)
+            whole[:, p.columns, :, q.columns] = block
+            whole[:, q.columns, :, p.columns] = block.transpose(2, 3, 0, 1)
+    local = np.zeros((n, N_LOCAL, n, width))
+    for p in parts.local:
+        rows = np.array(p.columns) - (width - N_LOCAL)
+        for q in parts.wide:
+            ba, ab, bb, aa = four(p, q)
+            left = _slopes(p)[:, :, None] * np.stack([ba, aa], 1).transpose(1, 0, 3, 2)[:, :, None]
+            block = (left[0] @ ab[:, None]).real + (left[1] @ bb[:, None]).real
+            local[:, rows, :, q.columns] += block
+        for q in parts.local:
+            ba, ab, bb, aa = four(p, q)
+            c = _slopes(q).transpose(2, 0, 1)
+            right = (ba * ab)[..., None] * c + (bb * aa)[..., None] * c.conj()
+            block = (_slopes(p) @ right.reshape(n, bins, -1)).real.reshape(n, len(rows), n, -1)
+            local[np.ix_(range(n), rows, range(n), np.array(q.columns))] += block
+    whole[:, :, :, -N_LOCAL:] = local.transpose(2, 3, 0, 1)
+    whole[:, -N_LOCAL:] = local
+    return whole
+
+
+def dense_rows(parts: Ingredients, rows: slice) -> np.ndarray:
+    """Within each region's row of θ: [region, loading or local parameter, column of θ]."""
+    gram, weight = parts.gram, parts.weight
+    n = gram["ee"].shape[1]
+    width, count = n + gram["uu"].shape[1] + N_LOCAL, len(range(n)[rows])
+    result = np.zeros((count, width - n, width), weight.dtype)
+
+    def own(a: str, b: str) -> np.ndarray:
+        return _own(gram, a, b)[rows] * weight
+
+    for p in parts.wide[1:]:
+        for q in parts.wide:
+            left = _by_row(gram, q.a, p.b, rows).conj().swapaxes(1, 2) * weight
+            block = (left @ _by_row(gram, p.a, q.b, rows).conj()).real
+            across = _by_row(gram, p.b, q.b).transpose(1, 0, 2).reshape(len(weight), -1)
+            block += (own(q.a, p.a) @ across).real.reshape(block.shape)
+            result[:, :-N_LOCAL, q.columns] = block
+    for p in parts.local:
+        c, index = _slopes(p)[rows], np.array(p.columns) - n
+        for q in parts.wide:
+            block = (c * own(p.b, q.a)[:, None]) @ _by_row(gram, p.a, q.b, rows).conj()
+            block += (c * own(q.a, p.a)[:, None]) @ _by_row(gram, p.b, q.b, rows)
+            result[:, index, q.columns] += block.real
+        for q in parts.local:
+            other = _slopes(q)[rows]
+            right = other * (own(p.b, q.a) * _own(gram, q.b, p.a)[rows])[:, None]
+            right += other.conj() * (own(p.b, q.b) * _own(gram, q.a, p.a)[rows])[:, None]
+            result[:, index[:, None], q.columns] += (c @ right.swapaxes(1, 2)).real
+    result[:, :-N_LOCAL, -N_LOCAL:] = result[:, -N_LOCAL:, n:-N_LOCAL].swapaxes(1, 2)
+    return result
+
+
+@dataclass(frozen=True)
+class EdgeInformation:
+    """Between edges into one region i: F[j, l] = Σ_b u[i, b] v[j, b, l] + Σ_b z[i, b, j] ẑ[i, b, l].
+
+    z holds real parts and then imaginary parts along its second axis, and ẑ negates the latter.
+    """
+
+    u: np.ndarray
+    v: np.ndarray
+    z: np.ndarray
+    diagonal: np.ndarray
+    """F between edge (i, j) and itself."""
+    reverse: np.ndarray
+    """F between edges (i, j) and (j, i)."""
+
+    def rows(self, targets: slice, sources: np.ndarray) -> np.ndarray:
+        """F[j, :] for each target's `sources`, as [target, source, region]."""
+        z, u = self.z[targets], self.u[targets]
+        left = np.take_along_axis(z, sources[:, None], axis=2).swapaxes(1, 2)
+        block = (left * np.repeat(np.array([1, -1], z.dtype), u.shape[1])) @ z
+        return block + (u[:, None, None] @ self.v[sources])[:, :, 0]
+
+
+def edge_information(parts: Ingredients) -> EdgeInformation:
+    """The information between edges that share a target, or a pair of regions."""
+    gram, weight = parts.gram, parts.weight
+    u = _own(gram, "t", "t").real * weight
+    v = np.ascontiguousarray(_by_row(gram, "q", "q").real)
+    z = _by_row(gram, "t", "q") * np.sqrt(weight)[:, None]
+    diagonal = u @ np.einsum("jbj->bj", v) + (z.real**2 - z.imag**2).sum(1)
+    own = np.einsum("ibi->ib", z)
+    reverse = (own @ own.T).real + np.tensordot(weight, (gram["qq"] * gram["tt"]).real, 1)
+    return EdgeInformation(u, v, np.concatenate([z.real, z.imag], axis=1), diagonal, reverse)

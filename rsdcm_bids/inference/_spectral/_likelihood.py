@@ -1,0 +1,207 @@
+"""The Whittle likelihood in precision form, and its gradient.
+
+With the latent vector (x, z) of neural activity and common signals, B = iω - A and O = [H U],
+
+    K = blkdiag(B* W⁻¹ B, C⁻¹) + O* R⁻¹ O,    b = O* R⁻¹ y,
+    log det S + y* S⁻¹ y = log det(W C R K) - 2 log |det B| + y* R⁻¹ y - b* K⁻¹ b.
+
+One Cholesky factorisation a bin gives the cost and the latent posterior, and by Fisher's identity
+the gradient is that of the complete-data cost averaged over this posterior.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._bins import Bins
+from rsdcm_bids.inference._spectral._lapack import solve_and_invert
+from rsdcm_bids.inference._spectral._model import (
+    COLOUR,
+    NOISE_COLUMNS,
+    RESPONSE_COLUMNS,
+    Model,
+    Spectra,
+    spectra,
+    split,
+)
+from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
+
+STABILITY_MARGIN = 0.04
+"""Hz. A barrier pushes back poles slower than this, which a scan can hardly tell from unstable."""
+BARRIER_WEIGHT = 2.0
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The negative log likelihood at one θ, less its constant, and what came with it."""
+
+    cost: float
+    quadratic: float
+    """The cost's term Σ y* S⁻¹ y."""
+    gradient: np.ndarray
+    barrier: float
+    barrier_gradient: np.ndarray
+    gain: np.ndarray
+    """The filter's power gain in each bin."""
+    common_power: np.ndarray
+    common_variance: np.ndarray
+    """Σ |E z|² and Var z of each common signal, [bin, signal]."""
+
+
+def _pole_terms(connectivity: np.ndarray, bins: Bins) -> tuple[np.ndarray, np.ndarray] | None:
+    """-2 Σ log |det B| and the stability barrier, with their gradients; None if A is unstable."""
+    poles, modes = np.linalg.eig(connectivity)
+    if poles.real.max() >= 0:
+        return None
+    distance = 1j * bins.omega[:, None] - poles
+    room = np.minimum(-poles.real / STABILITY_MARGIN, 1)
+    values = np.array(
+        [
+            -2 * bins.count @ np.log(abs(distance)).sum(1),
+            BARRIER_WEIGHT * (room - 1 - np.log(room)).sum(),
+        ]
+    )
+    slopes = 2 * bins.count @ (1 / distance), BARRIER_WEIGHT * (1 / room - 1) / STABILITY_MARGIN
+    # The poles come in conjugate pairs, so real and imaginary parts make a real basis.
+    mirrored = poles.imag < 0
+    basis = np.where(mirrored, -modes.imag, modes.real)
+    partner = np.arange(len(poles)) - np.sign(-poles.imag).astype(int)
+    inverse = np.linalg.inv(basis)
+    gradients = []
+    for slope in slopes:
+        even = (slope + slope[partner]).real / 2
+        odd = (slope - slope[partner]).imag / 2
+        gradients.append(((basis * even - basis[:, partner] * odd) @ inverse).T)
+    return values, np.array(gradients)
+
+
+def _prior_precision(factors: Spectra, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
+    a, size = factors.connectivity, sum(factors.loadings.shape)
+    n, terms = len(a), len(factors.drive_weights)
+    matrices = np.zeros((2, terms, size, size), complex)
+    for term, weights in enumerate(factors.drive_weights):
+        weighted = weights[:, None] * a
+        matrices[0, term, :n, :n].real = a.T @ weighted
+        matrices[1, term, :n, :n].imag = weighted - weighted.T
+    shapes = factors.drive_shapes
+    return np.hstack([shapes, omega[:, None] * shapes]), matrices.reshape(2 * terms, -1).view(float)
+
+
+def _some_bins(
+    factors: Spectra,
+    bins: Bins,
+    filtered: np.ndarray,
+    prior: tuple[np.ndarray, np.ndarray],
+    covariance: np.ndarray,
+    part: slice,
+) -> tuple[np.ndarray, ...]:
+    """Fill `covariance[part]` with the upper triangle of K⁻¹, and return the bins' statistics."""
+    u, h, r = factors.loadings, factors.response[part], factors.measurement[part]
+    y, count, n = bins.data[part, : bins.rows[part].max()], bins.count[part], len(u)
+    k = covariance[part]
+    np.matmul(prior[0][part], prior[1], out=k.reshape(len(k), -1).view(float))
+    diagonal = np.einsum("bii->bi", k)
+    diagonal[:, :n] += bins.omega[part, None] ** 2 / factors.drive[part] + abs(h) ** 2 / r
+    k[:, :n, n:] = (h.conj() / r)[..., None] * u
+    k[:, n:, n:] = (u.T / r[:, None]) @ u
+    diagonal[:, n:] += 1 / factors.common[part]
+
+    weighted = y / r[:, None]
+    latent = np.concatenate([h.conj()[:, None] * weighted, weighted @ u], axis=2)
+    log_det = solve_and_invert(k, latent, bins.rows[part])
+    error = y - h[:, None] * latent[..., :n] - latent[..., n:] @ u.T
+    quadratic = (weighted.conj() * error).real.sum((1, 2))
+    # Where a filter has acted, its unknown gain is profiled out.
+    gain = np.where(filtered[part], quadratic / (count * n), 1.0)
+    latent /= np.sqrt(gain)[:, None, None]
+    error /= np.sqrt(gain)[:, None, None]
+    cost = count * (log_det + n * np.log(gain)) + quadratic / gain
+
+    m, variance, border = count[:, None], diagonal.real, k[:, :n, n:]
+    corner = np.triu(k[:, n:, n:].real)
+    common = u @ (corner + np.triu(corner, 1).swapaxes(1, 2))
+    shared = (border * u).sum(2)
+    squared_error = (abs(error) ** 2).sum(1) + m * (
+        abs(h) ** 2 * variance[:, :n] + 2 * (h * shared).real + (common * u).sum(2)
+    )
+    by_response = (latent[..., :n] * error.conj()).sum(1) - m * (variance[:, :n] * h.conj() + shared)
+    by_loading = (error.conj().swapaxes(1, 2) @ latent[..., n:]).real - m[..., None] * (
+        (border * h[..., None]).real + common
+    )
+    loading_gradient = -2 * (by_loading / r[..., None]).sum(0, keepdims=True)
+    rows = np.arange(latent.shape[1]) < bins.rows[part, None]
+    power = (abs(latent) ** 2).sum(1)
+    return cost, quadratic, gain, squared_error, by_response, loading_gradient, power, variance, latent[rows]
+
+
+def _drive_terms(
+    factors: Spectra, bins: Bins, covariance: np.ndarray, latent: np.ndarray, term: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One drive term's share of the gradient by A, and its expected squared innovations."""
+    a, n, size = factors.connectivity, len(factors.connectivity), covariance.shape[1]
+    shape, omega = factors.drive_shapes[:, term], bins.omega
+    weights = np.array([shape, shape * omega])
+    sums = (weights * bins.count) @ covariance.reshape(len(omega), -1).view(float)
+    even, odd = sums.view(complex).reshape(2, size, size)[:, :n, :n]
+    even, odd = np.triu(even.real), np.triu(odd.imag, 1)
+    each = np.repeat(weights, bins.rows, axis=1)
+    parts = np.vstack([latent.real, latent.imag])[:, :n]
+    even = even + np.triu(even, 1).T + (parts.T * np.tile(each[0], 2)) @ parts
+    odd = odd + (parts[len(latent) :].T * each[1]) @ parts[: len(latent)]
+    odd = odd - odd.T
+    product = a @ even
+    return 2 * factors.drive_weights[term, :, None] * (product + odd), ((product + 2 * odd) * a).sum(1)
+
+
+def evaluate(
+    theta: np.ndarray, model: Model, bins: Bins, filtered: np.ndarray, run: Runner = run_serially
+) -> Evaluation | None:
+    """The cost and its gradient, or None where A is unstable.
+
+    `filtered` marks the bins whose overall power is left free.
+    """
+    factors = spectra(theta, model)
+    n, size = len(theta), sum(factors.loadings.shape)
+    covariance = np.empty((len(bins.count), size, size), complex)
+    task = partial(
+        _some_bins, factors, bins, filtered, _prior_precision(factors, bins.omega), covariance
+    )
+    tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]
+    try:
+        poles, *results = run([partial(_pole_terms, factors.connectivity, bins), *tasks])
+    except np.linalg.LinAlgError:
+        return None
+    if poles is None:
+        return None
+    costs, quadratic, gain, squared_error, by_response, by_loading, power, variance, latent = (
+        np.concatenate(parts) for parts in zip(*results, strict=True)
+    )
+    terms = range(len(factors.drive_weights))
+    drive_terms = run([partial(_drive_terms, factors, bins, covariance, latent, t) for t in terms])
+    by_connectivity, innovation = (np.array(parts) for parts in zip(*drive_terms, strict=True))
+    m, r = bins.count[:, None], factors.measurement
+    innovation += factors.drive_shapes.T @ (bins.omega[:, None] ** 2 * (power + m * variance)[:, :n])
+
+    gradient, barrier_gradient = np.zeros_like(theta), np.zeros_like(theta)
+    connectivity, loadings, local = split(gradient)
+    (pole_cost, barrier), (pole_gradient, barrier_gradient[:, :n]) = poles
+    connectivity[:] = pole_gradient + by_connectivity.sum(0)
+    loadings[:] = by_loading.sum(0)[:, : loadings.shape[1]]
+    local[:, RESPONSE_COLUMNS] = (
+        -2 * np.einsum("bi,bid->id", by_response / r, factors.response_slopes).real
+    )
+    local[:, NOISE_COLUMNS] = np.einsum(
+        "bi,bid->id", m - squared_error / r, factors.measurement_slopes
+    )
+    local[:, COLOUR] += bins.count @ factors.drive_slope
+    local[:, COLOUR] += (factors.drive_weight_slopes * innovation).sum(0)
+    if model.noise != "var":
+        local[:, COLOUR] = local[:, COLOUR].mean()
+    log_variances = np.log(factors.drive * r).sum(1) + np.log(factors.common).sum(1)
+    signals = slice(n, n + loadings.shape[1])
+    cost = costs.sum() + bins.count @ log_variances + pole_cost
+    return Evaluation(
+        cost, (quadratic / gain).sum(), gradient, barrier, barrier_gradient, gain, power[:, signals], variance[:, signals]
+    )

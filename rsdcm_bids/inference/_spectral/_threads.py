@@ -1,0 +1,43 @@
+"""Threads for the estimator. Work is cut up by its size alone, so their number changes nothing."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+Runner = Callable[[Sequence[Callable[[], Any]]], list[Any]]
+"""Calls each task, and returns the results in order."""
+
+TASK_ELEMENTS = 200_000
+"""Array elements that make a task worth handing to a thread, and that still fit in cache."""
+
+
+def run_serially(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """The runner without threads."""
+    return [task() for task in tasks]
+
+
+def chunks(count: int, elements_each: int) -> list[slice]:
+    """Cut `count` items into tasks."""
+    step = max(1, TASK_ELEMENTS // elements_each)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()  # scanning the loaded libraries takes milliseconds
+
+
+@contextmanager
+def threads(n_jobs: int) -> Iterator[Runner]:
+    """A runner on `n_jobs` threads, with BLAS held to one thread in each."""
+    with _controller().limit(limits=1):
+        if n_jobs == 1:
+            yield run_serially
+            return
+        with ThreadPoolExecutor(os.cpu_count() if n_jobs == -1 else n_jobs) as pool:
+            yield lambda tasks: list(pool.map(lambda task: task(), tasks))
