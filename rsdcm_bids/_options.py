@@ -1,0 +1,82 @@
+"""The settings of the commands and their defaults. Light, so that `--help` can show them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+
+def _settle(name: str, value: Any) -> Any:
+    """One spelling for each value, and paths that hold in any working directory."""
+    if name == "noise":
+        return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
+    is_file = name in ("atlas_labels", "structure") or (name == "atlas" and Path(value).suffix)
+    if is_file:
+        return str(Path(value).absolute())
+    return tuple(value) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True)
+class _Options:
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """Take what belongs to these options from `values`. None stands for the default."""
+        given = {option.name: values.get(option.name) for option in fields(cls)}
+        return cls(
+            **{name: _settle(name, value) for name, value in given.items() if value is not None}
+        )
+
+    def given(self) -> dict[str, Any]:
+        """The options that have a value."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Selection(_Options):
+    """Which runs to fit. `filters` maps short entity names to allowed labels, None for absent."""
+
+    participant_label: tuple[str, ...] = ()
+    session_label: tuple[str, ...] = ()
+    task_id: tuple[str, ...] = ()
+    space: str | None = None
+    filters: Mapping[str, tuple[str | None, ...]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SeriesOptions(_Options):
+    """How a scan becomes regional time series."""
+
+    atlas: str = "Gordon"
+    atlas_labels: str | None = None
+    min_coverage: float = 0.5
+    denoise_strategy: str = "simple"
+    fd_thresh: float = 0.5
+    dummy_scans: int | str = "auto"
+    min_time: float = 240.0
+
+
+@dataclass(frozen=True)
+class ModelOptions(_Options):
+    """How time series become networks."""
+
+    noise: tuple[str, ...] = ("ar",)
+    method: str = "spectral"
+    band: tuple[float, float] | None = None
+    snr: float | None = None
+    common_signals: int | str = "auto"
+    temper: float | str = "auto"
+    structure: str | None = None
+    combine_runs: bool = False
+    bootstrap: int = 0
+    random_seed: int = 0
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a job may use. None of it changes a result."""
+
+    nprocs: int
+    mem_mb: float
+    omp_nthreads: int | None = None
+    work_dir: Path | None = None
+    plugin: Mapping[str, Any] | None = None

@@ -1,0 +1,151 @@
+"""The `rsdcm-bids` command. Heavy libraries load only after the call has been parsed."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import ModelOptions, Resources, Selection, SeriesOptions
+from rsdcm_bids.cli._parser import build_parser
+from rsdcm_bids.cli._running import (
+    FAILURE,
+    SUCCESS,
+    available_cores,
+    available_memory_mb,
+    conclude,
+    logger,
+    run_command,
+    scratch_folder,
+)
+
+UNKNOWN_MEMORY_MB = 2.0**30
+"""Stands for no limit, where the steps run on other machines than this."""
+
+_NOT_FOR_XCPD = ("denoise_strategy", "fd_thresh", "dummy_scans")
+_NOT_FOR_PARTICIPANTS = ("covariates", "participants_file", "n_permutations")
+_NOT_FOR_GROUP = (
+    *(*_NOT_FOR_XCPD, "min_time", "min_coverage", "space", "bids_filter_file", "band", "snr"),
+    *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    return run_command("rsdcm-bids", partial(_run, args), args.verbose)
+
+
+def _run(args: argparse.Namespace) -> int:
+    if args.dry_run and (args.reports_only or args.analysis_level == "group"):
+        raise InputError("--dry-run lists runs to fit: use it at the participant level, alone.")
+    with scratch_folder(None if args.dry_run else args.work_dir) as scratch:
+        return _group(args) if args.analysis_level == "group" else run_participants(args, scratch)
+
+
+def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
+    from rsdcm_bids.io._dataset import check_output_folder, locate_dataset
+    from rsdcm_bids.io._finding import read_filters
+    from rsdcm_bids.io._planning import make_plan, require_runs
+    from rsdcm_bids.workflows._levels import describe_plan, rewrite_reports, run_participant_level
+
+    out_dir = args.output_dir
+    if args.reports_only:
+        rewrite_reports(out_dir, args.participant_label or ())
+        return SUCCESS
+    _warn_unused(args, _NOT_FOR_PARTICIPANTS, "at the participant level")
+    dataset = locate_dataset(args.bids_dir)
+    check_output_folder(out_dir, args.bids_dir, dataset.root)
+    if dataset.is_xcpd:
+        _warn_unused(args, _NOT_FOR_XCPD, "on XCP-D output, which is denoised and censored already")
+    given = vars(args) | {"filters": args.bids_filter_file and read_filters(args.bids_filter_file)}
+    resources = _resources(args)
+    plan = make_plan(
+        dataset,
+        *(Selection.pick(given), SeriesOptions.pick(given), ModelOptions.pick(given)),
+        *(args.networks, resources.mem_mb),
+    )
+    if args.dry_run:
+        print(*describe_plan(plan), sep="\n")
+        require_runs(plan)
+        return SUCCESS
+
+    rows, reported = run_participant_level(plan, out_dir, resources, scratch, truth)
+    status = conclude(rows)
+    if reported:
+        only = plan.subjects[0].subject if len(plan.subjects) == 1 else "*"
+        logger.info("Report: %s", out_dir / f"sub-{only}.html")
+    if (out_dir / "group").exists():
+        logger.info("If any fit is new, run the group level again: it does not follow by itself.")
+    return status if reported else FAILURE
+
+
+def _group(args: argparse.Namespace) -> int:
+    from rsdcm_bids.io._atlas import load_atlas
+    from rsdcm_bids.workflows._group import run_group_level
+
+    _warn_unused(args, _NOT_FOR_GROUP, "at the group level, which takes the fits as they are")
+    atlas = args.atlas
+    if atlas and Path(atlas).suffix:
+        atlas = load_atlas(atlas, args.atlas_labels).name
+    optional = {name: getattr(args, name) for name in ("n_permutations", "random_seed")}
+    report = run_group_level(
+        args.bids_dir,
+        args.output_dir,
+        covariates=args.covariates or (),
+        participants_file=args.participants_file,
+        participant_labels=args.participant_label,
+        session_labels=args.session_label,
+        task_ids=args.task_id,
+        networks=args.networks,
+        noise=args.noise,
+        method=args.method,
+        atlas=atlas,
+        reports_only=args.reports_only,
+        log=logger.info,
+        **{name: value for name, value in optional.items() if value is not None},
+    )
+    logger.info("Report: %s", report)
+    return SUCCESS
+
+
+def _warn_unused(args: argparse.Namespace, names: Sequence[str], where: str) -> None:
+    """One set of options may be passed to both levels, so these are not errors."""
+    given = [
+        name
+        for name in names
+        if getattr(args, name) is not None and getattr(args, name) is not False
+    ]
+    if given:
+        options = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+        logger.warning("Warning: no effect %s: %s.", where, options)
+
+
+def _resources(args: argparse.Namespace) -> Resources:
+    plugin = args.use_plugin and _read_plugin(args.use_plugin)
+    local = not plugin or plugin["plugin"] in ("MultiProc", "LegacyMultiProc", "Linear")
+    nprocs, threads = args.nprocs or available_cores(), args.omp_nthreads
+    if local and threads and threads > nprocs:
+        logger.warning("Warning: --omp-nthreads is lowered to --nprocs, %d.", nprocs)
+        threads = nprocs
+    mem_mb = args.mem_mb or (available_memory_mb() if local else UNKNOWN_MEMORY_MB)
+    return Resources(nprocs, mem_mb, threads, args.work_dir, plugin)
+
+
+def _read_plugin(path: Path) -> dict[str, Any]:
+    import yaml
+
+    try:
+        choice = yaml.safe_load(path.read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"Cannot read --use-plugin {path}: {error}") from None
+    if isinstance(choice, dict) and set(choice) <= {"plugin", "plugin_args"}:
+        name, arguments = choice.get("plugin"), choice.get("plugin_args") or {}
+        if isinstance(name, str) and isinstance(arguments, dict):
+            return {"plugin": name, "plugin_args": arguments}
+    raise InputError(f"{path} must hold `plugin: NAME` and, optionally, a mapping `plugin_args`.")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

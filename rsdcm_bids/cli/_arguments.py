@@ -1,0 +1,150 @@
+"""The options that both commands have, and the kinds of value that options take."""
+
+import argparse
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from rsdcm_bids._options import ModelOptions
+
+
+def add(group: Any, *names: str, **options: Any) -> None:
+    """Add an option under its names, and unlisted under their spellings with underscores."""
+    action = group.add_argument(*names, **options)
+    spellings = [f"--{name[2:].replace('-', '_')}" for name in names if "-" in name[2:]]
+    if spellings:
+        group.add_argument(*spellings, **options | {"dest": action.dest, "help": argparse.SUPPRESS})
+
+
+def number(
+    kind: type, low: float, high: float = math.inf, *, auto: bool = False
+) -> Callable[[str], Any]:
+    """A parser of numbers in a range."""
+    allowed = "a whole number" if kind is int else "a number"
+    allowed += f" from {low:g}" + (f" to {high:g}" if high < math.inf else " up")
+
+    def parse(text: str) -> Any:
+        if auto and text == "auto":
+            return text
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high or value == math.inf:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {'auto or ' * auto}{allowed}")
+        return value
+
+    return parse
+
+
+def path(text: str) -> Path:
+    """Absolute, as the steps run in other folders. Links stay links, as DataLad needs."""
+    return Path(os.path.abspath(os.path.expanduser(text)))
+
+
+def megabytes(text: str) -> float:
+    """A size in MB, or with a unit as in 8G."""
+    digits = text.upper().removesuffix("B")
+    factor = {"M": 1, "G": 2**10, "T": 2**20}.get(digits[-1:])
+    return number(float, 1 / (factor or 1))(digits[:-1] if factor else text) * (factor or 1)
+
+
+def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str) -> None:
+    """`matrix` says what --structure spans, and `runs` what --combine-runs joins."""
+    group, default = parser.add_argument_group("Model"), ModelOptions()
+    add(
+        group,
+        "--noise",
+        nargs="+",
+        choices=("white", "ar", "var", "powerlaw"),
+        metavar="MODEL",
+        help="the fluctuations that drive the regions: white, ar, var or powerlaw. "
+        f"Several are fitted and compared (default: {default.noise[0]})",
+    )
+    add(
+        group,
+        "--method",
+        choices=("spectral", "em"),
+        help=f"em is the paper's slower algorithm (default: {default.method})",
+    )
+    add(
+        group,
+        "--band",
+        nargs=2,
+        type=number(float, 0),
+        metavar=("LOW", "HIGH"),
+        help="frequencies to fit, in Hz (default: those that the data hold)",
+    )
+    add(
+        group,
+        "--snr",
+        type=number(float, 1),
+        help="fix each region's measurement variance at its variance / SNR (default: estimate it)",
+    )
+    add(
+        group,
+        "--common-signals",
+        type=number(int, 0, auto=True),
+        metavar="N",
+        help=f"signals that all regions share outside A (default: {default.common_signals})",
+    )
+    add(
+        group,
+        "--temper",
+        type=number(float, 0, 1, auto=True),
+        metavar="WEIGHT",
+        help=f"weight of the likelihood; 1 is plain Bayes (default: {default.temper})",
+    )
+    add(
+        group,
+        "--structure",
+        type=path,
+        metavar="TABLE",
+        help=f"labelled [target, source] weights over {matrix}: 0 forbids an edge, and a larger "
+        "weight raises its prior odds",
+    )
+    add(group, "--combine-runs", action="store_true", help=f"fit one model to {runs}")
+    add(
+        group,
+        "--bootstrap",
+        type=number(int, 0),
+        metavar="N",
+        help="refit N simulated scans, for each edge's selection frequency and a test between "
+        f"noise models (default: {default.bootstrap})",
+    )
+    add(
+        group,
+        "--random-seed",
+        type=number(int, 0),
+        metavar="SEED",
+        help=f"the same seed gives the same result (default: {default.random_seed})",
+    )
+
+
+def add_resource_options(group: Any) -> None:
+    add(
+        group,
+        "--nprocs",
+        type=number(int, 1),
+        metavar="N",
+        help="cores to use in all (default: those available)",
+    )
+    add(
+        group,
+        "--mem-mb",
+        type=megabytes,
+        metavar="MB",
+        help="memory to use in all; a fit that needs more is refused (default: that available)",
+    )
+
+
+def add_verbose(group: Any) -> None:
+    group.add_argument(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="show tracebacks and more detail; twice, nipype's log too",
+    )

@@ -1,0 +1,49 @@
+"""Simulate a small fMRIPrep dataset with a known network, run the app, and show the recovery."""
+
+import argparse
+import shlex
+
+from rsdcm_bids.cli._app import run_participants
+from rsdcm_bids.cli._arguments import add_resource_options, number, path
+from rsdcm_bids.cli._parser import build_parser
+from rsdcm_bids.cli._running import SUCCESS, logger, scratch_folder
+
+SUBJECTS = 8
+"""Enough for a permutation test of the group mean to reach p < 0.05 with room to spare."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=path, metavar="DIR", help="for the dataset and the results")
+    parser.add_argument(
+        "--subjects",
+        type=number(int, 1, 99),
+        default=SUBJECTS,
+        metavar="N",
+        help="people to simulate (default: %(default)s)",
+    )
+    add_resource_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    with scratch_folder() as scratch:
+        from rsdcm_bids.io._demo import NETWORK, describe_recovery, write_demo
+        from rsdcm_bids.workflows._group import MIN_PEOPLE, run_group_level
+
+        dataset, out_dir = args.folder / "fmriprep", args.folder / "rsdcm"
+        logger.info("Simulating %s", dataset)
+        truth, labels = write_demo(dataset, args.folder / "truth_relmat.tsv", args.subjects)
+        call = [str(dataset), str(out_dir), "participant", "--networks", NETWORK]
+        logger.info("Running: rsdcm-bids %s", shlex.join(call))
+        app = build_parser().parse_args([*call, "--participant-label", *labels])
+        app.nprocs, app.mem_mb = args.nprocs, args.mem_mb
+        if (status := run_participants(app, scratch, truth)) != SUCCESS:
+            return status
+        reports = [out_dir / f"sub-{labels[0]}.html"]
+        if len(labels) >= MIN_PEOPLE:
+            logger.info("Running: rsdcm-bids %s", shlex.join([*call[:2], "group"]))
+            reports.append(
+                run_group_level(dataset, out_dir, participant_labels=labels, log=logger.info)
+            )
+        print("", *describe_recovery(out_dir, labels, truth), "", sep="\n")
+    print(*(f"Report: {report}" for report in reports), sep="\n")
+    return SUCCESS

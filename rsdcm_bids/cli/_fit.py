@@ -1,0 +1,57 @@
+"""Fit tables of time series, with no BIDS."""
+
+import argparse
+
+from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.cli._arguments import add_model_options, add_resource_options, path
+from rsdcm_bids.cli._running import (
+    WRONG_CALL,
+    available_cores,
+    available_memory_mb,
+    conclude,
+    logger,
+    scratch_folder,
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "tables",
+        nargs="+",
+        type=path,
+        metavar="TABLE",
+        help="denoised series, one row a volume and one column a region: "
+        "TSV, CSV, .1D, .npy or .mat. A row of n/a is a censored volume",
+    )
+    parser.add_argument(
+        "--tr", type=float, required=True, metavar="SECONDS", help="the repetition time"
+    )
+    parser.add_argument(
+        "-o",
+        "--output-dir",
+        type=path,
+        required=True,
+        metavar="DIR",
+        help="where the results go",
+    )
+    add_model_options(parser, matrix="all regions", runs="all the tables")
+    add_resource_options(parser.add_argument_group("Running"))
+
+
+def run(args: argparse.Namespace) -> int:
+    with scratch_folder():
+        from rsdcm_bids.workflows._tables import fit_tables
+
+        rows = fit_tables(
+            args.tables,
+            args.tr,
+            args.output_dir,
+            ModelOptions.pick(vars(args)),
+            args.nprocs or available_cores(),
+            args.mem_mb or available_memory_mb(),
+        )
+    status = conclude(rows)
+    if all(row.status != "fitted" for row in rows):
+        return WRONG_CALL
+    logger.info("Report: %s", args.output_dir / "report.html")
+    return status

@@ -1,0 +1,211 @@
+"""The options of `rsdcm-bids`. An option that was not given is None."""
+
+import argparse
+from collections.abc import Callable
+
+from rsdcm_bids import __version__
+from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids.cli._arguments import (
+    add,
+    add_model_options,
+    add_resource_options,
+    add_verbose,
+    number,
+    path,
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rsdcm-bids",
+        usage="%(prog)s BIDS_DIR OUT_DIR {participant,group} [options]",
+        description="Directed brain networks from resting-state fMRI, by sparse dynamic causal "
+        "modelling.",
+        epilog="Exit status: 0 if every run was fitted or skipped by a stated rule, and at least "
+        "one was fitted; 1 if a run failed or none was fitted; 2 for a wrong call or no usable "
+        "input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "bids_dir",
+        type=path,
+        metavar="BIDS_DIR",
+        help="fMRIPrep or XCP-D output, or a raw dataset with one of them under derivatives/",
+    )
+    parser.add_argument("output_dir", type=path, metavar="OUT_DIR", help="where the results go")
+    parser.add_argument(
+        "analysis_level",
+        choices=("participant", "group"),
+        help="fit each person, or test edges across the people in OUT_DIR",
+    )
+    _add_selection(parser.add_argument_group("Selection"))
+    _add_regions(parser.add_argument_group("Regions"))
+    _add_denoising(parser.add_argument_group("Denoising (not for XCP-D input, but for --min-time)"))
+    add_model_options(
+        parser, matrix="the whole atlas", runs="a session's scans that differ only in run and dir"
+    )
+    _add_group(parser.add_argument_group("Group"))
+    _add_running(parser.add_argument_group("Running"))
+    return parser
+
+
+def _label(entity: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        label = text.removeprefix(f"{entity}-").rstrip("/")
+        if not label.replace("+", "").isalnum():
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a label of letters and digits; put spaces between several"
+            )
+        return label
+
+    return parse
+
+
+def _add_selection(group: argparse._ArgumentGroup) -> None:
+    def labels(entity: str) -> dict:
+        return {"nargs": "+", "action": "extend", "type": _label(entity), "metavar": "LABEL"}
+
+    add(group, "--participant-label", **labels("sub"), help="with or without sub- (default: all)")
+    add(
+        group,
+        "--session-label",
+        "--session-id",
+        **labels("ses"),
+        help="with or without ses- (default: all)",
+    )
+    add(group, "--task-id", **labels("task"), help="tasks to fit (default: resting tasks)")
+    add(
+        group,
+        "--space",
+        help="such as fsLR, T1w or MNI152NLin6Asym:res-2 (default: the best that a run has)",
+    )
+    add(
+        group,
+        "--bids-filter-file",
+        type=path,
+        metavar="JSON",
+        help='entities that runs must have, as for fMRIPrep: {"bold": {"run": [1, 2]}}',
+    )
+
+
+def _add_regions(group: argparse._ArgumentGroup) -> None:
+    add(
+        group,
+        "--atlas",
+        help="Gordon; a NIfTI or dlabel file; for XCP-D input, any atlas name found there "
+        f"(default: {SeriesOptions.atlas})",
+    )
+    add(
+        group,
+        "--atlas-labels",
+        type=path,
+        metavar="TABLE",
+        help="the index, name and, optionally, network of each parcel of your own atlas",
+    )
+    add(
+        group,
+        "--networks",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="each gets a model: networks of the atlas, Reduced53 or Whole "
+        "(default: Visual Default Reduced53 for Gordon, else Whole)",
+    )
+    add(
+        group,
+        "--min-coverage",
+        type=number(float, 0, 1),
+        metavar="SHARE",
+        help=f"a parcel with less data is n/a (default: {SeriesOptions.min_coverage})",
+    )
+
+
+def _add_denoising(group: argparse._ArgumentGroup) -> None:
+    add(
+        group,
+        "--denoise-strategy",
+        choices=("simple", "simple+gsr", "acompcor", "none"),
+        help=f"confounds to regress out (default: {SeriesOptions.denoise_strategy})",
+    )
+    add(
+        group,
+        "--fd-thresh",
+        type=number(float, 0),
+        metavar="MM",
+        help=f"censor volumes that move more; 0 is off (default: {SeriesOptions.fd_thresh})",
+    )
+    add(
+        group,
+        "--dummy-scans",
+        type=number(int, 0, auto=True),
+        metavar="N",
+        help="first volumes to drop; auto takes those that fMRIPrep flagged "
+        f"(default: {SeriesOptions.dummy_scans})",
+    )
+    add(
+        group,
+        "--min-time",
+        type=number(float, 0),
+        metavar="SECONDS",
+        help=f"skip a run with less left after censoring (default: {SeriesOptions.min_time:g})",
+    )
+
+
+def _add_group(group: argparse._ArgumentGroup) -> None:
+    add(
+        group,
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="columns of participants.tsv to test; mean_fd is mean framewise displacement",
+    )
+    add(
+        group,
+        "--participants-file",
+        type=path,
+        metavar="TABLE",
+        help="use this table instead of the dataset's participants.tsv",
+    )
+    add(
+        group,
+        "--n-permutations",
+        type=number(int, 1),
+        metavar="N",
+        help="for the family-wise error (default: 5000)",
+    )
+
+
+def _add_running(group: argparse._ArgumentGroup) -> None:
+    add_resource_options(group)
+    add(
+        group,
+        "--omp-nthreads",
+        type=number(int, 1),
+        metavar="N",
+        help="threads for each fit (default: 1, or more if there are fewer fits than cores)",
+    )
+    add(
+        group,
+        "-w",
+        "--work-dir",
+        type=path,
+        metavar="DIR",
+        help="for temporary files; resuming does not need them (default: the system's)",
+    )
+    add(
+        group,
+        "--use-plugin",
+        type=path,
+        metavar="YAML",
+        help="a nipype `plugin` and its `plugin_args`, to run the steps as cluster jobs",
+    )
+    add(group, "--reports-only", action="store_true", help="write the pages again from OUT_DIR")
+    add(
+        group,
+        "--dry-run",
+        action="store_true",
+        help="list what would be fitted, and why the rest would not; write nothing",
+    )
+    add_verbose(group)
+    group.add_argument("--version", action="version", version=f"rsdcm-bids {__version__}")

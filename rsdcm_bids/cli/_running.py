@@ -1,0 +1,111 @@
+"""What surrounds every command: its log, its limits, its scratch folder and its exit status."""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rsdcm_bids._errors import InputError
+
+if TYPE_CHECKING:
+    from rsdcm_bids.io._status import RunStatus
+
+SUCCESS, FAILURE, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
+
+MEMORY_SHARE = 0.9
+"""Of the memory that the job may have. The rest is for the scheduler and the system."""
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+logger = logging.getLogger("rsdcm_bids")
+
+
+def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
+    """Run a command, and turn any error into one message and an exit status."""
+    # Read when numpy loads. Fits bring their own threads, so BLAS must not add any.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), NIPYPE_NO_ET="1", MPLBACKEND="agg")
+    _set_up_log(verbose)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return command()
+    except KeyboardInterrupt:
+        logger.error("%s: interrupted. Finished results are kept; run it again to go on.", name)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILURE
+    except Exception as error:
+        from rsdcm_bids.io._status import explain
+
+        logger.debug("The error arose here:", exc_info=True)
+        logger.error("%s: error: %s", name, explain(error))
+        return WRONG_CALL if isinstance(error, InputError) else FAILURE
+
+
+def _set_up_log(verbose: int) -> None:
+    logger.handlers = [logging.StreamHandler(sys.stderr)]
+    logger.setLevel(logging.DEBUG if verbose else logging.INFO)
+    logger.propagate = False
+    # Nipype sets its loggers' levels when it is imported, so they are switched off instead.
+    for part in ("workflow", "interface", "utils"):
+        logging.getLogger(f"nipype.{part}").disabled = verbose < 2
+
+
+@contextmanager
+def scratch_folder(work_dir: Path | None = None) -> Iterator[Path]:
+    """A folder of its own for a job, so that jobs can share one. Enter it before plotting."""
+    try:
+        if work_dir:
+            work_dir.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.TemporaryDirectory(
+            prefix="rsdcm-", dir=work_dir, ignore_cleanup_errors=True
+        )
+    except OSError as error:
+        raise InputError(f"Cannot write temporary files ({error}). Pass another -w.") from None
+    with folder:
+        # Matplotlib would otherwise make its folders in the home, which may be read-only.
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+        if not os.access(cache / "matplotlib", os.W_OK):
+            os.environ.setdefault("MPLCONFIGDIR", os.path.join(folder.name, "matplotlib"))
+        yield Path(folder.name)
+
+
+def available_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, max(quota // period, 1))
+    with suppress(KeyError, ValueError):
+        cores = min(cores, int(os.environ["SLURM_CPUS_ON_NODE"]))
+    return cores
+
+
+def available_memory_mb() -> float:
+    """The least of the machine's memory and what a container, SLURM or ulimit allows."""
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    return MEMORY_SHARE * min(limit for limit in limits if limit > 0) / 2**20
+
+
+def conclude(rows: Sequence["RunStatus"]) -> int:
+    """Say how the runs ended, with the reason for each that was not fitted."""
+    counts = Counter(row.status for row in rows)
+    tally = ", ".join(f"{counts[status]} {status}" for status in ("fitted", "skipped", "failed"))
+    logger.info("Runs: %s.", tally)
+    for row in rows:
+        if row.status != "fitted":
+            logger.warning("  %s %s: %s", row.run, row.status, row.reason)
+    return SUCCESS if counts["fitted"] and not counts["failed"] else FAILURE

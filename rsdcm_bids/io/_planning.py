@@ -1,0 +1,207 @@
+"""What a call is going to do, settled before any work so that a wrong call costs nothing."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
+from rsdcm_bids.analysis._comparison import check_bootstrap
+from rsdcm_bids.inference._checks import MIN_VOLUMES, T_R_RANGE, check_settings
+from rsdcm_bids.inference._limits import backend, check_size
+from rsdcm_bids.io._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.io._dataset import Dataset
+from rsdcm_bids.io._finding import choose_runs, list_files
+from rsdcm_bids.io._fits import make_estimator
+from rsdcm_bids.io._inspection import inspect_run
+from rsdcm_bids.io._names import REPEAT, run_name, stem
+from rsdcm_bids.io._status import FAILED, FITTED, SKIPPED, Outcome, RunStatus, attempt, conclude
+from rsdcm_bids.io._subsets import Subset, default_subsets, select_subset
+from rsdcm_bids.io._tables import read_structure
+from rsdcm_bids.io._xcpd import xcpd_atlas
+
+REASONS_SHOWN = 5
+"""How many runs a message lists. --dry-run lists them all."""
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    """A chosen file, the start of its status row, and what a look at it foretells."""
+
+    path: Path
+    row: RunStatus
+    forecast: Outcome
+    n_volumes: int
+
+
+@dataclass(frozen=True)
+class SubjectPlan:
+    """Each of `groups` shares one model. The other runs are not going to be fitted."""
+
+    subject: str
+    groups: list[list[PlannedRun]] = field(default_factory=list)
+    unusable: list[RunStatus] = field(default_factory=list)
+    unselected: list[RunStatus] = field(default_factory=list)
+
+    @property
+    def runs(self) -> list[PlannedRun]:
+        return [run for group in self.groups for run in group]
+
+    def conclude(self, networks: Sequence[str], outcomes: Mapping[str, Outcome]) -> list[RunStatus]:
+        """The status of each run that was wanted, from the outcomes of the steps by name."""
+        lost = Outcome(FAILED, "Not reached, because an earlier step was cut short.")
+        rows = list(self.unusable)
+        for number, group in enumerate(self.groups):
+            fits = {name: outcomes.get(fit_step(number, name), lost) for name in networks}
+            for place, run in enumerate(group):
+                rows.append(conclude(run.row, outcomes.get(series_step(number, place), lost), fits))
+        return rows
+
+
+def series_step(group: int, place: int) -> str:
+    return f"series_{group}_{place}"
+
+
+def fit_step(group: int, network: str) -> str:
+    return f"fit_{group}_{network}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    dataset: Dataset
+    atlas: Atlas
+    subsets: list[Subset]
+    subjects: list[SubjectPlan]
+    series: SeriesOptions
+    model: ModelOptions
+
+    @property
+    def networks(self) -> list[str]:
+        return [subset.name for subset in self.subsets]
+
+
+def check_model_options(options: ModelOptions, t_r: float = T_R_RANGE[0]) -> None:
+    """Refuse settings that no data could mend. The shortest TR allows every band."""
+    for noise in options.noise:
+        settings = check_settings(make_estimator(options, t_r, noise=noise))
+        if check := getattr(backend(options.method), "check_settings", None):
+            check(settings)
+    check_bootstrap(options.bootstrap, len(options.noise))
+
+
+def make_plan(
+    dataset: Dataset,
+    selection: Selection,
+    series: SeriesOptions,
+    model: ModelOptions,
+    networks: Sequence[str] | None,
+    memory_mb: float,
+) -> Plan:
+    """Find the runs, look at each, and check the settings against them."""
+    check_model_options(model)
+    labels = _participants(dataset, selection)
+    if not dataset.is_xcpd:
+        atlas = load_atlas(series.atlas, series.atlas_labels)
+        subsets = choose_subsets(atlas, networks)
+        _check_subsets(atlas, subsets, MIN_VOLUMES, model, math.inf)
+        subjects = [
+            _plan_subject(dataset, label, selection, atlas, series, model) for label in labels
+        ]
+    elif series.atlas.replace("+", "").isalnum():
+        name = GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
+        subjects = [
+            _plan_subject(dataset, label, selection, name, series, model) for label in labels
+        ]
+        # Its parcels are known only from a table. Where none can be read, there is nothing to fit.
+        sound = (run for plan in subjects for run in plan.runs if run.n_volumes)
+        if (first := next(sound, None)) is None:
+            return Plan(dataset, atlas_from_names(name, ()), [], subjects, series, model)
+        atlas = xcpd_atlas(first.path, series.atlas_labels)
+        subsets = choose_subsets(atlas, networks)
+    else:
+        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
+    lengths = (sum(run.n_volumes for run in group) for plan in subjects for group in plan.groups)
+    _check_subsets(
+        atlas, subsets, min(filter(None, lengths), default=MIN_VOLUMES), model, memory_mb
+    )
+    return Plan(dataset, atlas, subsets, subjects, series, model)
+
+
+def _participants(dataset: Dataset, selection: Selection) -> list[str]:
+    labels = sorted(set(selection.participant_label)) or dataset.subjects()
+    if absent := [label for label in labels if not (dataset.root / f"sub-{label}").is_dir()]:
+        present = dataset.subjects()
+        raise InputError(
+            f"{dataset.root} has no participant {', '.join(absent)}. It has {len(present)}: "
+            f"{', '.join(present[:REASONS_SHOWN])}{', ...' * (len(present) > REASONS_SHOWN)}."
+        )
+    return labels
+
+
+def _plan_subject(
+    dataset: Dataset,
+    subject: str,
+    selection: Selection,
+    atlas: Atlas | str,
+    series: SeriesOptions,
+    model: ModelOptions,
+) -> SubjectPlan:
+    atlas_name = atlas if isinstance(atlas, str) else atlas.name
+    files = list_files(dataset, subject)
+    if not files:
+        kind = "regional time series" if dataset.is_xcpd else "preprocessed BOLD series"
+        row = RunStatus(f"sub-{subject}", SKIPPED, f"The subject has no {kind}.", atlas_name)
+        return SubjectPlan(subject, unselected=[row])
+    found = choose_runs(files, dataset, selection, atlas)
+    groups = defaultdict(list)
+    for path, note in found.chosen.items():
+        source = path.relative_to(dataset.root).as_posix()
+        row = RunStatus(run_name(path), FAILED, note, atlas_name, source=source)
+        volumes: list[int] = []
+        forecast = attempt(partial(_foresee, path, series, volumes))
+        key = stem(row.run, REPEAT) if model.combine_runs else row.run
+        groups[key].append(PlannedRun(path, row, forecast, sum(volumes)))
+    return SubjectPlan(subject, list(groups.values()), found.unusable, found.unselected)
+
+
+def _foresee(path: Path, options: SeriesOptions, volumes: list[int]) -> Outcome:
+    run = inspect_run(path, options)
+    keep = run.denoising.keep
+    volumes.append(len(keep))
+    size = f"{keep.sum()} of {len(keep)} volumes, TR {run.t_r:g} s."
+    return Outcome(FITTED, " ".join([size, *run.warnings]))
+
+
+def require_runs(plan: Plan) -> None:
+    """Say why, if not one file is worth opening."""
+    if any(subject.groups for subject in plan.subjects):
+        return
+    rows = [row for subject in plan.subjects for row in subject.unusable]
+    rows += [row for subject in plan.subjects for row in subject.unselected]
+    examples: dict[str, str] = {}
+    for row in rows:
+        examples.setdefault(row.reason, f"\n  {row.run}: {row.reason}")
+    listing = "".join(list(examples.values())[:REASONS_SHOWN])
+    raise InputError(f"No runs to fit were found in {plan.dataset.root}.{listing}")
+
+
+def choose_subsets(atlas: Atlas, networks: Sequence[str] | None) -> list[Subset]:
+    chosen = (select_subset(atlas, name) for name in networks or default_subsets(atlas))
+    return list({subset.name: subset for subset in chosen}.values())
+
+
+def _check_subsets(
+    atlas: Atlas, subsets: Sequence[Subset], n_volumes: int, model: ModelOptions, memory_mb: float
+) -> None:
+    """Refuse a network that is too large even for the shortest run."""
+    for subset in subsets:
+        try:
+            check_size(len(subset.names), n_volumes, model.method, memory_mb)
+        except InputError as error:
+            raise InputError(f"--networks {subset.name}: {error}") from None
+    if model.structure:
+        weights = read_structure(model.structure, atlas.names)
+        check_settings(make_estimator(model, T_R_RANGE[0], structure=weights))

@@ -1,0 +1,159 @@
+"""Running the participant level's workflow, and accounting for every step of it."""
+
+import gc
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline import plugins
+from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import Resources
+from rsdcm_bids.interfaces._summary import summarise
+from rsdcm_bids.io._names import REPEAT, stem
+from rsdcm_bids.io._planning import Plan, fit_step, series_step
+from rsdcm_bids.io._status import FAILED, FITTED, Outcome, RunStatus, attempt
+from rsdcm_bids.workflows._nodes import MB_PER_GB
+from rsdcm_bids.workflows._participant import SUMMARY, init_participant_wf, subject_wf_name
+from rsdcm_bids.workflows._plugin import IsolatedPlugin
+
+MAX_DEFAULT_THREADS = 8
+"""Unless asked, a fit takes no more: its threads share the frequencies, and a scan has few."""
+
+LOCAL_POLL_SECONDS = 0.1
+"""For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
+
+logger = logging.getLogger(__name__)
+
+
+class _Progress:
+    """Nipype's status callback: logs each step as it ends, and keeps its outcome."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.labels: dict[tuple[str, str], str] = {}
+        for number, subject in enumerate(plan.subjects):
+            steps = {SUMMARY: f"sub-{subject.subject} report"}
+            for index, group in enumerate(subject.groups):
+                for place, run in enumerate(group):
+                    steps[series_step(index, place)] = f"{run.row.run} time series"
+                name = stem(group[0].row.run, REPEAT if plan.model.combine_runs else ())
+                steps |= {fit_step(index, net): f"{name} {net}" for net in plan.networks}
+            self.labels |= {(subject_wf_name(number), step): text for step, text in steps.items()}
+        self.outcomes: dict[str, dict[str, Outcome]] = defaultdict(dict)
+        self.crashed: list[Any] = []
+        self._started: dict[tuple[str, str], float] = {}
+        self._ended = 0
+
+    def __call__(self, node: Any, event: str) -> None:
+        key = _key(node)
+        if event == "start":
+            self._started[key] = time.monotonic()
+            logger.debug("Starting %s", self.labels.get(key, node.name))
+        elif event == "exception":
+            self.crashed.append(node)
+        elif key in self.labels:
+            self.record(key, node.result.outputs.outcome)
+
+    def record(self, key: tuple[str, str], outcome: Outcome) -> None:
+        self.outcomes[key[0]][key[1]] = outcome
+        self._ended += 1
+        lead = f"[{self._ended}/{len(self.labels)}] {self.labels[key]}"
+        if outcome.status == FITTED:
+            seconds = time.monotonic() - self._started.get(key, time.monotonic())
+            logger.info("%s: %s", lead, "up to date" if outcome.reused else f"{seconds:.1f} s")
+            if outcome.reason:
+                logger.warning("  Warning: %s", outcome.reason)
+        elif outcome.status:
+            logger.warning("%s %s: %s", lead, outcome.status, outcome.reason)
+
+
+def _key(node: Any) -> tuple[str, str]:
+    *_, workflow, name = node.fullname.split(".")
+    return workflow, name
+
+
+def plugin_class(choice: Mapping[str, Any], work_dir: Path | None) -> type:
+    """The nipype plugin that --use-plugin names, if it can serve."""
+    name = choice["plugin"]
+    runner = IsolatedPlugin if name == "MultiProc" else getattr(plugins, f"{name}Plugin", None)
+    if runner is None or issubclass(runner, GraphPluginBase):
+        raise InputError(
+            f"--use-plugin names {name!r}. Choose one of nipype's plugins that wait for their "
+            "jobs, such as SLURM, SGE, PBS, LSF, MultiProc or Linear."
+        )
+    if issubclass(runner, SGELikeBatchManagerBase) and work_dir is None:
+        raise InputError(f"The {name} plugin needs --work-dir: a folder that all nodes can reach.")
+    return runner
+
+
+def execute(
+    plan: Plan, out_dir: Path, resources: Resources, scratch: Path, truth: Any = None
+) -> tuple[list[RunStatus], bool]:
+    """Run everything. Returns the wanted runs' status, and whether every report was written."""
+    choice = resources.plugin or {"plugin": "MultiProc"}
+    runner = plugin_class(choice, resources.work_dir)
+    on_cluster = issubclass(runner, SGELikeBatchManagerBase)
+    fits = sum(len(subject.groups) for subject in plan.subjects) * len(plan.subsets)
+    spare = 1 if on_cluster else min(max(resources.nprocs // max(fits, 1), 1), MAX_DEFAULT_THREADS)
+    threads = resources.omp_nthreads or spare
+
+    workflow = init_participant_wf(
+        plan=plan, out_dir=out_dir, threads=threads, mem_mb=resources.mem_mb, truth=truth
+    )
+    workflow.base_dir = str(scratch)
+    workflow.config["execution"] = {
+        "crashdump_dir": str(scratch),
+        "crashfile_format": "txt",
+        "create_report": False,
+        "check_version": False,
+        "remove_unnecessary_outputs": False,
+        "stop_on_first_crash": False,
+        **({} if on_cluster else {"poll_sleep_duration": LOCAL_POLL_SECONDS}),
+    }
+    progress = _Progress(plan)
+    arguments = {
+        "n_procs": resources.nprocs,
+        "memory_gb": resources.mem_mb / MB_PER_GB,
+        "raise_insufficient": False,
+        **choice.get("plugin_args", {}),
+        "status_callback": progress,
+    }
+    if choice["plugin"] == "SLURM" and threads > 1:
+        arguments["sbatch_args"] = f"--cpus-per-task={threads} {arguments.get('sbatch_args', '')}"
+    # The scheduler collects garbage before each step, which would walk every loaded library.
+    gc.freeze()
+    try:
+        workflow.run(plugin=runner(plugin_args=arguments))
+    except Exception:
+        if not progress.crashed:
+            raise
+        logger.debug("Steps were cut short:", exc_info=True)
+    return _account(plan, out_dir, progress, truth)
+
+
+def _account(
+    plan: Plan, out_dir: Path, progress: _Progress, truth: Any
+) -> tuple[list[RunStatus], bool]:
+    """Nipype drops all that depends on a step that was cut short, so summarise those here."""
+    for node in progress.crashed:
+        if _key(node) in progress.labels:
+            lines = "".join(getattr(node, "_traceback", None) or ["It was cut short."])
+            cause = lines.partition("\n\nWhen creating this crashfile")[0].strip().splitlines()[-1]
+            progress.record(_key(node), Outcome(FAILED, cause.strip()))
+    rows, reported = [], True
+    for number, subject in enumerate(plan.subjects):
+        name = subject_wf_name(number)
+        outcomes = progress.outcomes[name]
+        if SUMMARY not in outcomes or any(
+            _key(node) == (name, SUMMARY) for node in progress.crashed
+        ):
+            step = partial(summarise, out_dir, subject, plan.networks, outcomes, truth)
+            progress.record((name, SUMMARY), attempt(step))
+        rows += subject.conclude(plan.networks, outcomes)
+        reported &= outcomes[SUMMARY].status == FITTED
+    return rows, reported

@@ -1,0 +1,84 @@
+"""Nipype's local scheduler, with a process of its own for each node.
+
+MultiProc's pool waits for ever once the system kills a worker, as it does when memory runs out,
+and its workers outlive a parent that is killed. Here a killed worker fails only its own node,
+workers end with their parent, and each node's memory goes back to the system.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
+
+# A fork inherits the loaded libraries, which take seconds to import. Only Linux forks safely.
+_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+
+class IsolatedPlugin(MultiProcPlugin):
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        # It waits on its workers, so it need not sleep between looks at them.
+        config["execution"]["poll_sleep_duration"] = 0
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            for worker, _ in self._task_obj.values():
+                worker.kill()
+                worker.join()
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self._taskid += 1
+        receiver, sender = _CONTEXT.Pipe(duplex=False)
+        worker = _CONTEXT.Process(target=_work, args=(node, updatehash, sender))
+        worker.start()
+        sender.close()
+        self._task_obj[self._taskid] = worker, receiver
+        return self._taskid
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        started = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
+        if self._task_obj and self.proc_done.sum() == started:
+            wait([receiver for _, receiver in self._task_obj.values()])
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        worker, receiver = self._task_obj[taskid]
+        if not receiver.poll():
+            return None
+        with receiver, suppress(EOFError):
+            traceback = receiver.recv()
+            worker.join()
+            return {"result": None, "traceback": traceback}
+        worker.join()
+        cause = (
+            f"Its process was killed (exit code {worker.exitcode}), most likely for want of "
+            "memory. Lower --nprocs, or ask for more memory."
+        )
+        return {"result": None, "traceback": [cause]}
+
+    def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> list[int]:
+        """Finish one subject before starting the next, and start its largest fit first."""
+
+        def urgency(jobid: int) -> tuple[str, float]:
+            node = self.procs[jobid]
+            return node.fullname.rpartition(".")[0], -node.mem_gb
+
+        return sorted(jobids, key=urgency)
+
+
+def _work(node: Any, updatehash: bool, sender: Connection) -> None:
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    sender.send(run_node(node, updatehash, 0)["traceback"])
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
