@@ -33,6 +33,8 @@ _MARKS = {
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EXCEL_DELIMITER_HINT = re.compile(r'\A"?sep=."?[^\w\n]*$', re.MULTILINE)
+# Spreadsheets' error values, such as #N/A and #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 
 
@@ -67,7 +69,8 @@ def column(rows: Sequence[Row], position: int) -> list[str]:
 
 def heading_key(heading: str) -> str:
     """A column's heading without case, spaces and punctuation; empty for pandas' placeholder."""
-    return re.sub(r"^unnamed\d+$", "", re.sub(r"[\W_]", "", heading.lower()))
+    key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).lower())
+    return "" if re.fullmatch(r"unnamed\d+", key) else key
 
 
 def require_unique(path: Path, values: Sequence[object], what: str) -> None:
@@ -150,12 +153,17 @@ def _find_delimiter(text: str) -> str:
 
 def _drop_comments(rows: list[Row]) -> list[Row]:
     """Drop lines that start with #, but keep a header that numpy or AFNI wrote as one."""
-
-    def is_comment(row: Row) -> bool:
-        return row.cells[0].startswith("#") and row.cells[0].upper() != "#N/A"
-
-    kept = [row for row in rows if not is_comment(row)]
-    above = [row for row in rows if kept and row.line < kept[0].line]
+    marked = [bool(_COMMENT.match(row.cells[0])) for row in rows]
+    if all(marked):
+        return []
+    start = marked.index(False)
+    # Within the table, a full row is data whatever it starts with: dropping it would lose a volume.
+    above, width = rows[:start], len(rows[start].cells)
+    kept = [
+        row
+        for row, comment in zip(rows[start:], marked[start:], strict=True)
+        if not comment or len(row.cells) == width > 1
+    ]
     if not above or not any(map(is_number, kept[0].cells)):
         return kept
     line, (first, *rest) = above[-1]
@@ -191,7 +199,7 @@ def _make_rectangle(path: Path, rows: list[Row]) -> list[Row]:
     for row in body:
         if len(row.cells) < width or _filled(row) > width:
             raise InputError(
-                f"{path}, line {row.line}: {len(row.cells)} cells, where most rows have {width}. "
+                f"{path}, line {row.line}: most rows have {width} cells, this {len(row.cells)}. "
                 "Complete or remove the line; in a CSV file, put quotes round cells with commas."
             )
     margin = next(i for i in range(width) if any(column(body, i)))

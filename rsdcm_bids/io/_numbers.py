@@ -23,6 +23,7 @@ _WITH_POINT = _number_pattern(".", ",")
 _WITH_COMMA = _number_pattern(",", ".")
 _FROM_POINT = str.maketrans(_MINUS_SIGN, "-", "," + _GROUP_MARKS)
 _FROM_COMMA = str.maketrans(_MINUS_SIGN + ",", "-.", "." + _GROUP_MARKS)
+_GROUPED_BY_POINT = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _INTEGER = re.compile(r"[0-9]{1,18}(\.0*)?")
 
 
@@ -56,6 +57,8 @@ def parse_numbers(cells: Sequence[str], locate: Callable[[int], str]) -> np.ndar
     `locate(i)` says where cell i stands, for messages.
     """
     comma = _uses_decimal_comma(cells, locate)
+    if not comma:
+        _refuse_thousands_points(cells, locate)
     pattern, spelling = (_WITH_COMMA, _FROM_COMMA) if comma else (_WITH_POINT, _FROM_POINT)
     values = np.full(len(cells), np.nan)
     for i, cell in enumerate(cells):
@@ -71,6 +74,17 @@ def parse_numbers(cells: Sequence[str], locate: Callable[[int], str]) -> np.ndar
                 f"{locate(i)}: {cell!r} is not a number. Correct it, or write n/a if it is missing."
             )
     return values
+
+
+def _refuse_thousands_points(cells: Sequence[str], locate: Callable[[int], str]) -> None:
+    """Whatever writes 1.200 for a fraction writes 800.000, so beside 800 it may be a thousand."""
+    if all(_GROUPED_BY_POINT.fullmatch(cell) for cell in cells if "." in cell):
+        padded = [i for i, cell in enumerate(cells) if "." in cell and cell.endswith("0")]
+        if padded and any(cell.isdigit() for cell in cells):
+            raise InputError(
+                f"{locate(padded[0])}: the point in {cells[padded[0]]!r} could mark decimals or "
+                "thousands. Save the numbers with no thousands separator and no padding zeros."
+            )
 
 
 def _uses_decimal_comma(cells: Sequence[str], locate: Callable[[int], str]) -> bool:

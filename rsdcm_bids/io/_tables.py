@@ -156,6 +156,11 @@ def _find_regions(
         return list(range(size))
     require_unique(path, found, "region name")
     position = {name: i for i, name in enumerate(found)}
+    caseless = {name.casefold(): i for name, i in position.items()}
+    if len(caseless) == len(found) and len({name.casefold() for name in names}) == len(names):
+        position = {
+            name: caseless[name.casefold()] for name in names if name.casefold() in caseless
+        }
     absent = [name for name in names if name not in position]
     if absent:
         raise InputError(
@@ -178,6 +183,8 @@ def read_participants(path: str | Path) -> pd.DataFrame:
             f"{path} has no participant_id column: line {table.rows[0].line} begins with "
             f"{header[0]!r}. Give the table a header row with that name."
         )
+    if not body:
+        raise InputError(f"{path} lists no participants. Check that it is complete.")
     for row in body:
         if not row.cells[key]:
             raise InputError(
@@ -232,7 +239,20 @@ def read_labels(path: str | Path) -> Labels:
     networks = None
     if network is not None and not all(map(is_missing, column(body, network))):
         networks = tuple(NO_NETWORK if is_missing(c) else c for c in column(body, network))
+        _require_one_spelling(table.path, networks)
     return Labels(indices, tuple(column(body, name)), networks)
+
+
+def _require_one_spelling(path: Path, networks: Sequence[str]) -> None:
+    """A slip in one row would otherwise take that parcel out of its network."""
+    spellings: dict[str, str] = {}
+    for network in networks:
+        first = spellings.setdefault(heading_key(network), network)
+        if first != network:
+            raise InputError(
+                f"{path} has the networks {first!r} and {network!r}. Spell them alike if they are "
+                "one, and with different letters or digits if they are two."
+            )
 
 
 def _find_label_columns(table: Cells) -> tuple[list[Row], int | None, int, int | None]:
