@@ -11,6 +11,7 @@ residuals from the model without the tested column are flipped (Freedman and Lan
 Flipping, unlike shuffling, leaves each person's variance where it is, so groups may differ in it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,17 +62,19 @@ def fit_edges(
     variances: np.ndarray | None,
     design: np.ndarray,
     *,
+    contrasts: Sequence[int] | None = None,
     tested: np.ndarray | None = None,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
 ) -> EdgeEffects:
-    """Estimate and test each column of `design` [person, contrast] on every edge.
+    """Estimate and test the columns `contrasts` (all) of `design` [person, column] on every edge.
 
     `estimates` and `variances` are [person, edge]; a NaN estimate is missing. Without variances
     everyone weighs the same. Edges outside `tested` [edge] get an effect but no test. Each
     contrast is one family, both for the family-wise error and for the false discovery rate.
     """
-    (n_people, n_edges), n_contrasts = estimates.shape, design.shape[1]
+    columns = list(range(design.shape[1]) if contrasts is None else contrasts)
+    (n_people, n_edges), n_contrasts = estimates.shape, len(columns)
     scale = np.sqrt(np.mean(design**2, axis=0))
     design = design / scale
     tested = np.ones(n_edges, bool) if tested is None else tested
@@ -80,7 +83,7 @@ def fit_edges(
     largest = np.zeros((n_contrasts, n_permutations))
     counts = np.zeros(n_edges, int)
 
-    step = max(1, BLOCK_VALUES // (max(n_people, FLIP_BLOCK) * 2 * n_contrasts))
+    step = max(1, BLOCK_VALUES // (max(n_people, FLIP_BLOCK) * 2 * design.shape[1]))
     for start in range(0, n_edges, step):
         edges = np.arange(start, min(start + step, n_edges))
         values = estimates[:, edges].T.astype(float)
@@ -97,13 +100,13 @@ def fit_edges(
             total = within + _between_variance(fit, within, present)[:, None]
             total[~varies] = 1.0
             fit = _regress(values, present / np.where(present, total, 1.0), design)
-        effect[:, edges] = np.einsum("ekc,ec->ke", fit.to_effects, fit.coordinates)
+        effect[:, edges] = np.einsum("ekc,ec->ke", fit.to_effects[:, columns], fit.coordinates)
 
         keep = varies & tested[edges]
         if keep.any():
             fit = _Regression(*(part[keep] for part in vars(fit).values()))
-            for k in range(n_contrasts):
-                error[k, edges[keep]], dof[k, edges[keep]], maxima = _test(fit, k, flips)
+            for k, column in enumerate(columns):
+                error[k, edges[keep]], dof[k, edges[keep]], maxima = _test(fit, column, flips)
                 np.maximum(largest[k], maxima, out=largest[k])
 
     t = effect / error
@@ -116,7 +119,8 @@ def fit_edges(
         smaller = np.searchsorted(np.sort(largest[k]), rough[k, done] * (1 - ROUNDING))
         p_fwe[k, done] = (1 + n_permutations - smaller) / (1 + n_permutations)
         p_fdr[k, done] = stats.false_discovery_control(2 * tail[k, done])
-    return EdgeEffects(effect / scale[:, None], error / scale[:, None], z, p_fwe, p_fdr, counts)
+    units = scale[columns, None]
+    return EdgeEffects(effect / units, error / units, z, p_fwe, p_fdr, counts)
 
 
 def _estimable(present: np.ndarray, design: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from rsdcm_bids.analysis import _group
 from rsdcm_bids.analysis._group import fit_edges
 from rsdcm_bids.analysis._group_design import build_design
 from rsdcm_bids.analysis._group_models import compare_across_people
+from rsdcm_bids.analysis._group_quality import choose_adjustment
 from rsdcm_bids.analysis._group_scans import Reliability, pool_scans
 
 
@@ -153,6 +154,25 @@ def test_categories_are_compared_with_the_first():
 def test_bad_designs_are_named(columns, message):
     with pytest.raises(InputError, match=message):
         build_design(pd.DataFrame(columns))
+
+
+def test_chosen_contrasts_are_those_of_the_whole_design():
+    y, v, design = study(5)
+    whole, last = (fit_edges(y, v, design, contrasts=c, n_permutations=50) for c in (None, [2]))
+    for name in ("effect", "standard_error", "z", "p_fwe", "p_fdr"):
+        np.testing.assert_allclose(getattr(last, name), getattr(whole, name)[2:])
+
+
+def test_quality_joins_the_design_only_where_it_can_and_reports_its_cost():
+    group = np.repeat([-0.5, 0.5], 10)
+    noise = group + np.random.default_rng(0).normal(0, 0.3, 20)
+    design = np.column_stack([np.ones(20), group])
+    quality = pd.DataFrame({"same": 3.0, "duration": 5 + group, "noise": noise})
+    adjustment = choose_adjustment(design, quality)
+    assert list(adjustment.columns) == ["noise"] and adjustment.left_out == ["duration"]
+    cost = (1 - np.corrcoef(group, noise)[0, 1] ** 2) ** -0.5
+    np.testing.assert_allclose(adjustment.inflation, [1, cost])
+    assert choose_adjustment(design[7:13], quality[7:13]).left_out == ["duration", "noise"]
 
 
 def test_pooling_favours_the_precise_scan_and_fills_gaps():

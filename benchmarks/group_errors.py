@@ -1,0 +1,157 @@
+"""False positives and power of the group level, on SparseDCM fits of simulated BOLD.
+
+Each condition is a pool of simulated people, fitted once. A study draws its two groups from two
+pools without replacement. Each study is thus an honest sample, but studies share people, so the
+rates are less certain than their number suggests.
+"""
+
+import argparse
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+from rsdcm_bids import SparseDCM
+from rsdcm_bids.analysis._group import ALPHA, fit_edges
+from rsdcm_bids.analysis._group_quality import choose_adjustment, edge_estimates, scan_quality
+from rsdcm_bids.model import paper_network, simulate_bold
+from rsdcm_bids.model._balloon import draw_parameters
+
+T_R = 2.0
+PERSON_SD = 0.05
+"""Hz: how much each existing edge varies between people."""
+SLOWEST_DECAY = 0.02
+"""Hz. The 3 % of people whose network would be (nearly) unstable are drawn again."""
+DIFFERENCE = 0.2
+PERMUTATIONS = 199
+TRANSIT_TIME = 2
+"""Its column among the Balloon parameters."""
+ANALYSES = ("Default", "--no-quality-adjustment", "Plain test of stat-effective")
+EDGES = ~np.eye(7, dtype=bool)
+
+
+@dataclass(frozen=True)
+class Condition:
+    n_volumes: int = 300
+    snr: float = 10.0
+    changed_edge: tuple[int, int] | None = None
+    spread: float = 1.0
+    """Each person's length and SNR are drawn up to this factor above or below those stated."""
+    control: str = "control"
+    change: float = DIFFERENCE
+    slow_regions: tuple[int, ...] = ()
+    """Their transit time is longer by half, which is two standard deviations of its prior."""
+
+
+CONDITIONS = {
+    "control": Condition(),
+    "same": Condition(),
+    "half the length": Condition(n_volumes=150),
+    "SNR 3": Condition(snr=3.0),
+    "slow response, one region": Condition(slow_regions=(4,)),
+    "slow response, all regions": Condition(slow_regions=tuple(range(7))),
+    "an edge stronger": Condition(changed_edge=(4, 0)),
+    "a new edge": Condition(changed_edge=(0, 2)),
+    "the strongest edge weaker": Condition(changed_edge=(2, 3), change=-DIFFERENCE),
+    "an edge stronger, half the length": Condition(n_volumes=150, changed_edge=(4, 0)),
+    "mixed control": Condition(spread=1.5),
+    "an edge stronger, mixed quality, a fifth worse": Condition(
+        n_volumes=240, snr=8.0, changed_edge=(4, 0), spread=1.5, control="mixed control"
+    ),
+}
+
+
+def simulate_person(name: str, person: int) -> np.ndarray:
+    condition = CONDITIONS[name]
+    rng = np.random.default_rng([list(CONDITIONS).index(name), person])
+    typical = paper_network()
+    spread = PERSON_SD * (typical != 0) * EDGES
+    if condition.changed_edge:
+        typical[condition.changed_edge] += condition.change
+    network = rng.normal(typical, spread)
+    while np.linalg.eigvals(network).real.max() > -SLOWEST_DECAY:
+        network = rng.normal(typical, spread)
+    balloon = draw_parameters(rng, 7)
+    balloon[list(condition.slow_regions), TRANSIT_TIME] *= 1.5
+    length, snr = condition.spread ** rng.uniform(-1, 1, 2) * (condition.n_volumes, condition.snr)
+    return simulate_bold(network, round(length), T_R, snr=snr, balloon=balloon, random_state=rng)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Arrays are [person, edge]."""
+
+    shrunk: np.ndarray
+    estimates: np.ndarray
+    variances: np.ndarray | None
+    quality: pd.DataFrame
+
+
+def fit_pool(name: str, n_people: int, method: str) -> Pool:
+    models = [SparseDCM(T_R, method=method).fit(simulate_person(name, k)) for k in range(n_people)]
+    estimates, variances = zip(*map(edge_estimates, models), strict=True)
+    return Pool(
+        np.array([model.connectivity_[EDGES] for model in models]),
+        np.array(estimates)[:, EDGES],
+        None if method == "em" else np.array(variances)[:, EDGES],
+        pd.DataFrame(map(scan_quality, models)),
+    )
+
+
+def run_study(pools: list[Pool], sizes: tuple[int, int], seed: int) -> list[np.ndarray]:
+    """The edges on which the groups differ after family-wise correction, for each of `ANALYSES`."""
+    rng = np.random.default_rng(seed)
+    rows = [rng.choice(len(pools[0].shrunk), size, replace=False) for size in sizes]
+
+    def drawn(field: str) -> np.ndarray:
+        parts = (np.asarray(getattr(pool, field)) for pool in pools)
+        return np.concatenate([part[own] for part, own in zip(parts, rows, strict=True)])
+
+    design = np.column_stack([np.ones(sum(sizes)), np.repeat([0, 1], sizes)])
+    adjusted = np.column_stack(
+        [design, choose_adjustment(design, pd.DataFrame(drawn("quality"))).columns]
+    )
+    variances = None if pools[0].variances is None else drawn("variances")
+    return [
+        fit_edges(*data, contrasts=[1], n_permutations=PERMUTATIONS, random_state=seed).p_fwe[0]
+        <= ALPHA
+        for data in (
+            (drawn("estimates"), variances, adjusted),
+            (drawn("estimates"), variances, design),
+            (drawn("shrunk"), None, design),
+        )
+    ]
+
+
+def summarise(found: np.ndarray, condition: Condition) -> str:
+    changed = np.zeros((7, 7), bool)
+    if condition.changed_edge:
+        changed[condition.changed_edge] = True
+    false = f"{found[:, ~changed[EDGES]].any(axis=1).mean():.1%} false"
+    return f"{found[:, changed[EDGES]].mean():.1%} found, {false}" if changed.any() else false
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--people", type=int, default=200, help="in each pool")
+    parser.add_argument("--studies", type=int, default=500)
+    parser.add_argument("--method", choices=["spectral", "em"], default="spectral")
+    names = [name for name in CONDITIONS if not name.endswith("control")]
+    parser.add_argument("--conditions", nargs="+", choices=names, default=names)
+    args = parser.parse_args()
+    pool = cache(partial(fit_pool, n_people=args.people, method=args.method))
+    print("Second group", "People", *ANALYSES, sep=" | ")
+    for name in args.conditions:
+        condition = CONDITIONS[name]
+        pools = [pool(condition.control), pool(name)]
+        is_null = not (condition.changed_edge or condition.slow_regions)
+        for sizes in [(20, 20), (30, 10), (50, 50)] if is_null else [(20, 20)]:
+            if max(sizes) <= args.people / 2:
+                found = np.array([run_study(pools, sizes, seed) for seed in range(args.studies)])
+                cells = [summarise(own, condition) for own in found.swapaxes(0, 1)]
+                print(name, f"{sizes[0]} + {sizes[1]}", *cells, sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Both levels on 20 people of the LEMON study, set beside the method's authors' own estimates.
+
+The series and estimates are those published with Manjunatha et al. (2024).
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks._tools import data_folder
+from rsdcm_bids.analysis import rho_ec
+from rsdcm_bids.analysis._group import ALPHA
+from rsdcm_bids.io._group_outputs import find_analyses
+from tests.workflows.group_study import write_xcpd_run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="for the tables, the outputs and the reports")
+    folder = parser.parse_args().folder
+    data = np.load(data_folder() / "authors/lemon74.npz")
+    tables, out = folder / "xcpd", folder / "rsdcm"
+    for person, (bold, keep) in enumerate(zip(data["bold"], data["keep"], strict=True), 1):
+        series = pd.DataFrame(bold, columns=[f"R{k + 1}" for k in range(bold.shape[1])])
+        run = f"sub-{person:02}_task-rest"
+        write_xcpd_run(tables, run, series, float(data["tr"]), atlas="Lemon74", keep=keep)
+    # A covariate that means nothing should find nothing.
+    people = "".join(f"sub-{k + 1:02}\t{'ab'[k % 2]}\n" for k in range(len(data["bold"])))
+    (tables / "participants.tsv").write_text(f"participant_id\tsham\n{people}")
+
+    app = [Path(sys.executable).with_name("rsdcm-bids"), tables, out]
+    subprocess.run([*app, "participant", "--atlas", "Lemon74", "--nprocs", "1"], check=True)
+    subprocess.run([*app, "group", "--covariates", "sham"], check=True)
+
+    (files,) = find_analyses(out / "group")
+    for contrast in ("mean", "sham"):
+        counts = [(files.matrix(contrast, p) <= ALPHA).sum(axis=None) for p in ("pfwe", "pfdr")]
+        print(f"{contrast}: {counts[0]} edges pass the FWE correction, and {counts[1]} the FDR")
+    ours, theirs = files.matrix("mean", "effect").to_numpy(), data["connectivity"].mean(axis=0)
+    found = (files.matrix("mean", "pfwe") <= ALPHA).to_numpy()
+    print(f"Group mean against the mean of the authors' estimates: r = {rho_ec(ours, theirs):.2f}")
+    print(f"Antisymmetric parts: r = {rho_ec(ours - ours.T, theirs - theirs.T):.2f}")
+    print(f"Same sign, among the significant edges: {np.mean((ours * theirs)[found] > 0):.0%}")
+    print(f"Significant edges whose reverse is significant too: {found.T[found].mean():.0%}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,154 @@
+"""Plots that show how well a model fits its scan, and how good the scan is."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogFormatter
+from scipy import signal
+
+from rsdcm_bids.analysis._metrics import edges, empirical_fc, rho_ec
+from rsdcm_bids.reports._style import COOL, GREY, INK, WARM, axes_or_new
+
+if TYPE_CHECKING:
+    from rsdcm_bids import SparseDCM
+
+Series: TypeAlias = pd.DataFrame | np.ndarray | list[pd.DataFrame] | list[np.ndarray]
+
+SEGMENT_SECONDS = 128.0
+"""Of a Welch segment: resolves 0.008 Hz, and a five-minute scan still has several to average."""
+MAX_VECTOR_POINTS = 500
+"""More points or curve vertices than this many are drawn as pixels, to keep files small."""
+
+
+def plot_agreement(
+    reference: pd.DataFrame | np.ndarray,
+    estimate: pd.DataFrame | np.ndarray,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Scatter the off-diagonal entries of one matrix against another's, with their correlation."""
+    ax = axes_or_new(ax)
+    reference, estimate = np.asarray(reference, float), np.asarray(estimate, float)
+    x, y = edges(reference), edges(estimate)
+    many = x.size > MAX_VECTOR_POINTS
+    size = float(np.clip(100 / np.sqrt(x.size), 1, 4))
+    ax.plot(x, y, "o", color=COOL, ms=size, mew=0, alpha=0.3 if many else 0.8, rasterized=many)
+    ax.axline((0, 0), slope=1, color=INK, linewidth=0.7)
+    if np.isfinite(correlation := rho_ec(reference, estimate)):
+        ax.text(0.04, 0.96, f"r = {correlation:.2f}", va="top", transform=ax.transAxes)
+    return ax
+
+
+def plot_functional_fit(model: "SparseDCM", series: Series, *, ax: Axes | None = None) -> Axes:
+    """Draw the correlations that a model implies against those of the data, pair by pair.
+
+    Parameters
+    ----------
+    model : fitted SparseDCM
+    series : DataFrame or array [time, region], or a list of runs
+        Censored volumes are rows of NaN.
+    ax : Axes, optional
+        Where to draw. It is returned.
+    """
+    ax = plot_agreement(empirical_fc(series), model.functional_connectivity_, ax=ax)
+    ax.set(xlabel="Correlation in the data", ylabel="Correlation in the model")
+    return ax
+
+
+def plot_spectra(model: "SparseDCM", series: Series, *, ax: Axes | None = None) -> Axes:
+    """Draw the model's power spectrum over the data's, as means over standardised regions.
+
+    The shading spans the middle 80 % of regions. Parameters are as in `plot_functional_fit`.
+    """
+    ax = axes_or_new(ax)
+    runs = [np.asarray(run, float) for run in (series if isinstance(series, list) else [series])]
+    frequencies, power = _welch(runs, model.t_r)
+    ax.fill_between(frequencies, *np.quantile(power, [0.1, 0.9], axis=1), color=GREY, alpha=0.5)
+    ax.plot(frequencies, power.mean(axis=1), color=INK, linewidth=1, label="data")
+    low, high = model.band_
+    band = np.linspace(max(low, frequencies[0]), high, len(frequencies))
+    fitted = model.power_spectrum(band).mean(axis=1)
+    ax.plot(band, fitted, "--", color=WARM, linewidth=2, label="model, in its band")
+    ax.set(xlabel="Frequency (Hz)", ylabel="Power (1/Hz)", yscale="log", xlim=(0, None))
+    # Filtered data fall by many decades outside the band, which would flatten the rest.
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], fitted.min() / 100))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(LogFormatter())
+    ax.legend(loc="best", fontsize=9)
+    return ax
+
+
+def _welch(runs: list[np.ndarray], t_r: float) -> tuple[np.ndarray, np.ndarray]:
+    """[frequency] and [frequency, region]. Censored volumes stay in place, as zeros."""
+    length = min(round(SEGMENT_SECONDS / t_r), *(len(run) for run in runs))
+    total, n_kept = np.zeros(1), 0
+    for run in runs:
+        standard = np.nan_to_num((run - np.nanmean(run, axis=0)) / np.nanstd(run, axis=0))
+        frequencies, power = signal.welch(standard, 1 / t_r, nperseg=length, detrend=False, axis=0)
+        total = total + power * len(run)
+        n_kept += np.isfinite(run[:, 0]).sum()
+    # The two ends of a one-sided density count half.
+    return frequencies[1:-1], total[1:-1] / n_kept
+
+
+def plot_hrf(model: "SparseDCM", *, ax: Axes | None = None) -> Axes:
+    """Draw each region's fitted haemodynamic response, scaled to its peak, and their median."""
+    ax = axes_or_new(ax)
+    responses = model.hrf_ / np.abs(model.hrf_).max(axis=1, keepdims=True)
+    curves = [np.column_stack([model.hrf_times_, response]) for response in responses]
+    many = responses.size > MAX_VECTOR_POINTS
+    ax.axhline(0, color=INK, linewidth=0.6)
+    ax.add_collection(
+        LineCollection(curves, color=COOL, lw=0.7, alpha=0.4, label="regions", rasterized=many)
+    )
+    ax.plot(model.hrf_times_, np.median(responses, axis=0), color=INK, linewidth=2, label="median")
+    ax.set(xlabel="Time (s)", ylabel="Response (peak = 1)")
+    ax.legend(loc="upper right", fontsize=9)
+    return ax
+
+
+def plot_motion(
+    displacement: Sequence[float | None] | np.ndarray,
+    censored: np.ndarray,
+    t_r: float,
+    *,
+    threshold: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw framewise displacement [time] in mm, and shade the `censored` [time] volumes."""
+    ax = axes_or_new(ax)
+    displacement = np.asarray(displacement, float)
+    minutes = t_r / 60
+    changes = np.flatnonzero(np.diff(np.r_[False, censored, False])).reshape(-1, 2)
+    if len(changes):
+        spans = [((start - 0.5) * minutes, (stop - start) * minutes) for start, stop in changes]
+        ax.broken_barh(
+            spans, (0, 1), transform=ax.get_xaxis_transform(), color=GREY, label="censored"
+        )
+    ax.plot(np.arange(len(displacement)) * minutes, displacement, color=COOL, linewidth=0.9)
+    if threshold:
+        ax.axhline(threshold, color=WARM, linestyle="--", label=f"threshold, {threshold:g} mm")
+    ax.set(xlabel="Time (min)", xlim=(-minutes, len(displacement) * minutes), ylim=(0, None))
+    if np.isfinite(displacement).any():
+        ax.set_ylabel("Displacement (mm)")
+    else:
+        ax.set_yticks([])
+    if len(changes) or threshold:
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    return ax
+
+
+def plot_coverage(coverage: np.ndarray, minimum: float | None, *, ax: Axes | None = None) -> Axes:
+    """Draw the share [parcel] of each parcel that holds signal, from the worst to the best."""
+    ax = axes_or_new(ax)
+    ax.stairs(100 * np.sort(np.nan_to_num(coverage)), fill=True, color=COOL, alpha=0.6)
+    if minimum:
+        ax.axhline(100 * minimum, color=INK, linestyle="--", label="minimum")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    ax.set(xlabel="Parcels, worst first", ylabel="Coverage (%)", ylim=(0, 100))
+    ax.locator_params(axis="x", integer=True, nbins=5)
+    return ax

@@ -1,0 +1,186 @@
+"""The group report, from the files in OUT_DIR/group and the subjects' sidecars."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
+
+from rsdcm_bids.analysis._group import ALPHA
+from rsdcm_bids.analysis._group_design import MEAN
+from rsdcm_bids.analysis._metrics import edges
+from rsdcm_bids.io._derivatives import sidecar_path
+from rsdcm_bids.io._files import read_json
+from rsdcm_bids.io._group_inputs import find_fits, subject_folders
+from rsdcm_bids.io._group_outputs import GroupFiles, find_analyses
+from rsdcm_bids.reports._network_plots import strongest_edges
+from rsdcm_bids.reports._page import Section, render, write_page
+from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix, networks_of
+from rsdcm_bids.reports._style import COOL, shorten
+from rsdcm_bids.reports._verdict import judge_runs
+
+QUALITY_ROWS = 5000
+"""Rows in one table: a browser still sorts them at once, and they fit on a page."""
+
+
+def write_group_report(out_dir: Path) -> Path:
+    sections, summaries = [], []
+    overview: list[dict[str, Any]] = []
+    for files in find_analyses(out_dir / "group"):
+        summary = files.summary()
+        summaries.append(summary)
+        anchor, title = f"{files.stem}_desc-{files.desc}", _title(files.stem, files.desc)
+        sections.append(Section(anchor, f"Design: {title}", _design(files, summary)))
+        for contrast in summary["Contrasts"]:
+            html, counts = _effect(files, summary, contrast)
+            label = contrast["Label"]
+            sections.append(Section(f"{anchor}_{label}", f"Effect of {label}: {title}", html))
+            overview.append({"title": title, "summary": summary, "contrast": contrast} | counts)
+        if files.path(MEAN, "icc").exists():
+            html = _reliability(files, summary)
+            sections.append(Section(f"{anchor}_icc", f"Reliability: {title}", html))
+    for path in sorted((out_dir / "group").glob("[!.]*_desc-noisemodels*_stats.tsv")):
+        stem, _, suffix = path.name.removesuffix("_stats.tsv").partition("_desc-noisemodels")
+        html = render(
+            "group_models.html",
+            rows=pd.read_csv(path, sep="\t").to_dict("records"),
+            sidecar=read_json(sidecar_path(path)),
+        )
+        sections.append(Section(path.stem, f"Noise models: {_title(stem, suffix)}", html))
+
+    rows = _quality_rows(out_dir)
+    for start in range(0, len(rows), QUALITY_ROWS):
+        html = render("quality.html", rows=rows[start : start + QUALITY_ROWS])
+        title = "Quality of each run" + (f", from row {start + 1}" if start else "")
+        sections.append(Section(f"quality-{start + 1}", title, html))
+    methods = dict.fromkeys(render("group_methods.html", summary=s) for s in summaries)
+    sections.append(Section("methods", "Methods", Markup().join(methods)))
+
+    warnings = defaultdict(list)
+    for row in overview:
+        for warning in row["summary"]["Warnings"] if row["contrast"]["Label"] == MEAN else ():
+            warnings[warning].append(row["title"])
+    opening = render(
+        "group.html",
+        overview=overview,
+        warnings=warnings,
+        n_analyses=len(summaries),
+        verdicts=Counter(row["verdict"].word for row in rows),
+        alpha=ALPHA,
+    )
+    return write_page(out_dir / "group.html", "Group", opening, sections)
+
+
+def _title(stem: str, desc: str) -> str:
+    return ", ".join(filter(None, [*(part.partition("-")[2] for part in stem.split("_")), desc]))
+
+
+def _design(files: GroupFiles, summary: dict[str, Any]) -> Markup:
+    design = pd.read_csv(files.design, sep="\t").drop(columns=["participant_id", "n_scans"])
+    left_out = defaultdict(list)
+    for person, reason in summary["LeftOut"].items():
+        left_out[reason].append(f"sub-{person}")
+    picture = None
+    if len(design.columns) > 1:
+        picture = draw(_plot_design, design, size=(HALF, 1 + 0.3 * len(design.columns)))
+    return render(
+        "design.html", summary=summary, file=files.design.name, picture=picture, left_out=left_out
+    )
+
+
+def _plot_design(design: pd.DataFrame, *, ax: Axes) -> Axes:
+    ordered = design.sort_values(list(design.columns))
+    scaled = ((ordered - ordered.min()) / (ordered.max() - ordered.min())).fillna(1)
+    extent = (0.5, len(design) + 0.5, len(design.columns) - 0.5, -0.5)
+    ax.imshow(
+        scaled.T,
+        cmap="Greys",
+        vmin=-0.15,
+        vmax=1.2,
+        aspect="auto",
+        interpolation="none",
+        extent=extent,
+    )
+    ax.set_yticks(range(len(design.columns)), [shorten(name) for name in design.columns])
+    ax.set_xlabel("People, sorted")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def _effect(
+    files: GroupFiles, summary: dict[str, Any], contrast: dict[str, str]
+) -> tuple[Markup, dict[str, int]]:
+    effect, error, z, p_fwe, p_fdr = (
+        files.matrix(contrast["Label"], stat) for stat in ("effect", "se", "z", "pfwe", "pfdr")
+    )
+    people, regions = files.matrix(MEAN, "n"), summary["Regions"]
+    significant = (p_fwe <= ALPHA).to_numpy()
+    counts = {
+        "n_tested": int(z.notna().to_numpy().sum()),
+        "n_fwe": int(significant.sum()),
+        "n_fdr": int((p_fdr <= ALPHA).to_numpy().sum()),
+    }
+    layers = {f"Effect ({contrast['Units']})": effect, "z": z, "p (FWE)": p_fwe, "p (FDR)": p_fdr}
+    # Where something is significant, the table lists what the brain shows.
+    shown = effect.where(significant, 0)
+    listed = strongest_edges((shown if significant.any() else z).to_numpy())
+    html = render(
+        "effect.html",
+        contrast=contrast,
+        file=files.path(contrast["Label"], "effect").name,
+        alpha=ALPHA,
+        matrix=draw_matrix(layers, networks_of(regions), marked=significant),
+        brain=draw_brain(shown, regions),
+        rows=[
+            [regions["Name"][source], regions["Name"][target]]
+            + [matrix.iat[target, source] for matrix in (effect, error, z, p_fwe, p_fdr, people)]
+            for target, source in listed
+        ],
+        **counts,
+    )
+    return html, counts
+
+
+def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
+    icc = files.matrix(MEAN, "icc")
+    values = edges(icc.to_numpy())
+    values = values[np.isfinite(values)]
+    return render(
+        "reliability.html",
+        summary=summary,
+        quartiles=np.quantile(values, [0.25, 0.5, 0.75]) if values.size else [None] * 3,
+        matrix=draw_matrix({"ICC": icc}, networks_of(summary["Regions"]), limit=1),
+        histogram=draw(_plot_icc, values, size=(HALF, 2.6)),
+    )
+
+
+def _plot_icc(values: np.ndarray, *, ax: Axes) -> Axes:
+    ax.hist(np.clip(values, -1, 1), 40, (-1, 1), color=COOL)
+    ax.set(xlabel="ICC", ylabel="Edges")
+    return ax
+
+
+def _quality_rows(out_dir: Path) -> list[dict[str, Any]]:
+    rows = []
+    for subject, folder in subject_folders(out_dir).items():
+        page = out_dir / f"sub-{subject}.html"
+        for verdict in judge_runs(folder / f"{folder.name}_status.tsv", find_fits(folder)):
+            row = dict.fromkeys(["minutes", "censored", "motion", "RhoFC", "HeldOutGain"])
+            if sidecars := [fit.sidecar for fit in verdict.fits]:
+                first = sidecars[0]
+                row["minutes"] = first["NumberOfVolumesUsed"] * first["RepetitionTime"] / 60
+                row["censored"] = 100 * (
+                    1 - first["NumberOfVolumesUsed"] / first["NumberOfVolumes"]
+                )
+                row["motion"] = first["MeanFramewiseDisplacement"]
+                for key in ("RhoFC", "HeldOutGain"):
+                    row[key] = min((s[key] for s in sidecars if s[key] is not None), default=None)
+            # Sidecars of thousands of people need not stay in memory.
+            verdict.fits.clear()
+            link = quote(page.name) if page.exists() else None
+            rows.append(row | {"subject": folder.name, "link": link, "verdict": verdict})
+    return rows

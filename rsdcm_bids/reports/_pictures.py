@@ -1,0 +1,78 @@
+"""Plots made ready for a page."""
+
+import base64
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from rsdcm_bids.reports._network_plots import (
+    MAX_PRINTED_REGIONS,
+    plot_brain_edges,
+    plot_connectivity,
+)
+from rsdcm_bids.reports._style import PAGE_WIDTH, network_order, page_figure, svg_uri
+
+HALF, THIRD = PAGE_WIDTH / 2, PAGE_WIDTH / 3
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    share: float
+    """Of the page's width."""
+    hover: dict[str, Any] | None = None
+    """What page.js needs to name the cell under the pointer."""
+
+
+def draw(
+    plot: Callable[..., Axes], *data: Any, size: tuple[float, float], **options: Any
+) -> Picture:
+    """One plot, `size` inches wide and high."""
+    with page_figure(*size) as figure:
+        plot(*data, ax=figure.add_subplot(), **options)
+        return Picture(svg_uri(figure), size[0] / PAGE_WIDTH)
+
+
+def networks_of(regions: dict[str, list]) -> list[str] | None:
+    """From a sidecar's `Regions`."""
+    return None if None in regions["Network"] else regions["Network"]
+
+
+def draw_brain(matrix: pd.DataFrame, regions: dict[str, list]) -> Picture | None:
+    """The strongest edges, if there are any and the regions have places."""
+    off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]
+    if None in regions["Centroid"] or not np.nan_to_num(off_diagonal).any():
+        return None
+    return draw(plot_brain_edges, matrix, regions["Centroid"], size=(0.8 * PAGE_WIDTH, 3.9))
+
+
+def draw_matrix(
+    layers: dict[str, pd.DataFrame], networks: list[str] | None, **options: Any
+) -> Picture:
+    """The first of the named matrices as a picture, and the values of all on hover."""
+    label, matrix = next(iter(layers.items()))
+    width = HALF if len(matrix) <= MAX_PRINTED_REGIONS else 0.9 * PAGE_WIDTH
+    with page_figure(width, 0.86 * width) as figure:
+        ax = figure.add_subplot()
+        plot_connectivity(matrix, networks=networks, label=label, ax=ax, **options)
+        source = svg_uri(figure)
+        box = ax.get_position()
+    order = network_order(networks, len(matrix))
+    hover = {
+        "box": [box.x0, 1 - box.y1, box.width, box.height],
+        "names": list(matrix.columns[order]),
+        "layers": [
+            [name, _pack(layer.to_numpy()[np.ix_(order, order)])] for name, layer in layers.items()
+        ],
+    }
+    return Picture(source, width / PAGE_WIDTH, hover)
+
+
+def _pack(values: np.ndarray) -> str:
+    text = " ".join([f"{value:z.3g}" for value in values.ravel().tolist()]).replace("nan", "n/a")
+    return base64.b64encode(zlib.compress(text.encode(), level=3)).decode()

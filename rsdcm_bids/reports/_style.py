@@ -1,0 +1,129 @@
+"""What the plots share: colours, axes, region labels, and the way into a page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any, cast
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from rsdcm_bids._errors import InputError
+
+# Okabe and Ito's palette, which all common kinds of colour blindness can tell apart. Colour
+# never carries a meaning alone: shape, dash or a sign repeats it for grey print.
+WARM, COOL, INK, GREY = "#D55E00", "#0072B2", "#222222", "#BBBBBB"
+MAX_NAMED_REGIONS = 60
+"""Beyond this, names would overlap on a page's width, and networks are labelled instead."""
+MAX_LABEL = 26
+"""Characters of a name on an axis. Longer ones would squeeze out the plot."""
+PAGE_WIDTH = 10.0
+"""Inches."""
+
+_PAGE_STYLE: dict[Any, Any] = {
+    "font.size": 10,
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "axes.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    # Text stays text: small, sharp, and the browser has the glyphs of every script.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rsdcm",
+}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
+def labelled(matrix: pd.DataFrame | np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A square matrix as a new array, with its regions' names, or numbers from 1."""
+    values = np.array(matrix, float)
+    if values.ndim != 2 or values.shape[0] != values.shape[1]:
+        raise InputError(f"Expected a square [target, source] matrix, not shape {values.shape}.")
+    if isinstance(matrix, pd.DataFrame):
+        return values, [str(name) for name in matrix.columns]
+    return values, [str(number + 1) for number in range(len(values))]
+
+
+def network_order(networks: Sequence[str] | None, n_regions: int) -> np.ndarray:
+    """The positions that bring each network's regions together, and otherwise keep the order."""
+    if networks is None:
+        return np.arange(n_regions)
+    if len(networks) != n_regions:
+        raise InputError(f"networks has {len(networks)} entries for {n_regions} regions.")
+    return np.argsort(np.asarray(networks, str), kind="stable")
+
+
+def shorten(name: str) -> str:
+    """A name as an axis can show it. Control characters would make the SVG invalid."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    half = MAX_LABEL // 2
+    return name if len(name) <= MAX_LABEL else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def label_regions(axis: Axis, names: Sequence[str], networks: Sequence[str] | None) -> np.ndarray:
+    """Label regions that stand at 0, 1, ... in network order. Returns the networks' borders."""
+    order = network_order(networks, len(names))
+    blocks = [(name, len(list(run))) for name, run in groupby(sorted(networks or []))]
+    sizes = np.array([size for _, size in blocks])
+    if len(names) > MAX_NAMED_REGIONS and len(blocks) > 1:
+        centres = np.cumsum(sizes) - (sizes + 1) / 2
+        shown = _spaced(centres, len(names) / MAX_NAMED_REGIONS)
+        ticks, labels = centres[shown], [blocks[block][0] for block in shown]
+    else:
+        ticks = np.arange(0, len(names), -(-len(names) // MAX_NAMED_REGIONS))
+        labels = [names[order[tick]] for tick in ticks]
+    upright = cast(Axes, axis.axes).xaxis is axis and max(map(len, labels)) > 2
+    axis.set_ticks(
+        ticks,
+        [shorten(label) for label in labels],
+        rotation=90 if upright else 0,
+        fontsize=9 if len(ticks) <= MAX_NAMED_REGIONS // 2 else 7,
+        parse_math=False,
+    )
+    axis.set_tick_params(length=0)
+    return np.cumsum(sizes)[:-1] - 0.5
+
+
+def _spaced(positions: np.ndarray, gap: float) -> list[int]:
+    kept = [0]
+    for index, position in enumerate(positions):
+        if position - positions[kept[-1]] >= gap:
+            kept.append(index)
+    return kept
+
+
+@contextmanager
+def page_figure(width: float, height: float) -> Iterator[Figure]:
+    """A figure outside pyplot, drawn the same whatever the user's matplotlibrc says."""
+    with matplotlib.style.context(["default", _PAGE_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield Figure((width, height), layout="constrained")
+
+
+def svg_uri(figure: Figure) -> str:
+    """The figure as the source of an <img>, in which no text can act as markup."""
+    if (layout := figure.get_layout_engine()) is not None:
+        # Laid out here, the figure is drawn once; savefig would draw it twice.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return data_uri(buffer.getvalue(), "image/svg+xml")
+
+
+def data_uri(content: bytes, media_type: str) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

@@ -1,0 +1,83 @@
+"""A plain verdict on each run, from its status and from the sidecars of its fits."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rsdcm_bids.io._group_inputs import StoredFit
+from rsdcm_bids.io._status import FITTED, read_status
+
+USABLE, DOUBTFUL = "usable", "doubtful"
+
+MAX_MEAN_DISPLACEMENT = 0.3
+"""mm. Resting-state studies commonly exclude scans from somewhere between 0.2 and 0.55."""
+MAX_UNCOVERED = 0.1
+"""Share of regions. The influence of missing regions is put down to those that remain."""
+MIN_RHO_FC = 0.7
+"""Fits of real scans reach about 0.9. A high value proves little, but a low one is a bad fit."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    run: str
+    atlas: str
+    word: str
+    """usable, doubtful, skipped or failed"""
+    doubts: list[str]
+    notes: str
+    """The status table's reason."""
+    fits: list[StoredFit]
+
+
+def fit_title(fit: StoredFit) -> str:
+    """What tells a fit from the others of its run."""
+    return ", ".join(filter(None, [fit.sidecar["Network"], fit.desc]))
+
+
+def judge_runs(status: Path, fits: Sequence[StoredFit]) -> list[Verdict]:
+    """One verdict for each row of the status table, and for fits that it does not list yet."""
+    by_output = defaultdict(list)
+    for fit in fits:
+        by_output[fit.sidecar["Run"], fit.sidecar["Atlas"] or ""].append(fit)
+    rows = read_status(status).to_dict("records") if status.exists() else []
+    listed = {(row["output"], row["atlas"]) for row in rows}
+    rows += [
+        {"run": run, "output": run, "atlas": atlas, "status": FITTED, "reason": ""}
+        for run, atlas in by_output
+        if (run, atlas) not in listed
+    ]
+    verdicts = []
+    for row in rows:
+        own = by_output.get((row["output"], row["atlas"]), [])
+        word, doubts = row["status"], _doubts(own)
+        if word == FITTED:
+            doubts = doubts if own else ["Its fits are no longer on the disk."]
+            word = DOUBTFUL if doubts else USABLE
+        verdicts.append(Verdict(row["run"], row["atlas"], word, doubts, row["reason"], own))
+    return verdicts
+
+
+def _doubts(fits: Sequence[StoredFit]) -> list[str]:
+    """Each doubt once, with the fits it concerns unless that is all of them."""
+    concerned = defaultdict(list)
+    for fit in fits:
+        for doubt in fit_doubts(fit.sidecar):
+            concerned[doubt].append(fit_title(fit))
+    return [
+        doubt if len(titles) == len(fits) else f"{'; '.join(titles)}: {doubt}"
+        for doubt, titles in concerned.items()
+    ]
+
+
+def fit_doubts(sidecar: dict[str, Any]) -> Iterator[str]:
+    """Doubts about the scan, then the fit's own, which cover convergence and censoring."""
+    if (displacement := sidecar["MeanFramewiseDisplacement"] or 0) > MAX_MEAN_DISPLACEMENT:
+        yield f"The head moved much: mean framewise displacement is {displacement:.2f} mm."
+    uncovered, n_regions = len(sidecar["UncoveredRegions"]), len(sidecar["Regions"]["Name"])
+    if uncovered > MAX_UNCOVERED * n_regions:
+        yield f"{uncovered} of the {n_regions} regions have no data."
+    if sidecar["RhoFC"] is not None and sidecar["RhoFC"] < MIN_RHO_FC:
+        yield f"The model reproduces the correlations poorly (r = {sidecar['RhoFC']:.2f})."
+    yield from sidecar["Warnings"]

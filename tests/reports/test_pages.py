@@ -1,0 +1,188 @@
+import io
+import json
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from markupsafe import Markup
+from PIL import Image
+
+from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.io._atlas import load_atlas
+from rsdcm_bids.io._derivatives import read_matrix
+from rsdcm_bids.io._fits import make_fits
+from rsdcm_bids.io._group_inputs import find_fits
+from rsdcm_bids.io._series import import_table
+from rsdcm_bids.io._status import FAILED, SKIPPED, RunStatus, update_status
+from rsdcm_bids.io._store import Store
+from rsdcm_bids.model import simulate_bold
+from rsdcm_bids.reports import _page
+from rsdcm_bids.reports._pictures import draw_matrix
+from rsdcm_bids.reports._subject import write_folder_report, write_subject_report
+from rsdcm_bids.reports._verdict import judge_runs
+from rsdcm_bids.workflows._group import run_group_level
+from tests.workflows.group_study import chain, fit_run, write_xcpd_run
+
+NAMES = ["<script>", "</script><img src=x>'", "楔前部 $x^$", "d&e"]
+NETWORKS = ["<b>", "Z", "<b>", "A"]
+TRUTH = pd.DataFrame(chain(0.6), NAMES, NAMES)
+MOTION = {"1": 0.1, "2": 10.5, "3": 2.5, "4": 0.05}
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    root = tmp_path_factory.mktemp("pages")
+    labels = root / "xcpd/atlases/atlas-Toy/atlas-Toy_dseg.tsv"
+    labels.parent.mkdir(parents=True)
+    table = pd.DataFrame({"index": [1, 2, 3, 4], "name": NAMES, "network": NETWORKS})
+    table.to_csv(labels, sep="\t", index=False)
+    for person, motion in MOTION.items():
+        bold = simulate_bold(TRUTH, 400, 2.0, random_state=int(person))
+        series = pd.DataFrame(bold, columns=NAMES)
+        path = write_xcpd_run(
+            root / "xcpd",
+            f"sub-{person}_task-rest",
+            series,
+            2.0,
+            keep=np.arange(400) > 4,
+            displacement=np.full(400, motion),
+        )
+        fit_run(path, root / "out", noise=("white", "ar"), common_signals=0, temper=1.0)
+    out = root / "out"
+    update_status(Store(out, "1"), [RunStatus("sub-1_task-nap", SKIPPED, "Only <i>9</i> s.")])
+    update_status(Store(out, "5"), [RunStatus("sub-5_task-rest", FAILED, "No confounds.")])
+    write_subject_report(out, "1", TRUTH)
+    write_subject_report(out, "5")
+    people = root / "people.tsv"
+    people.write_text("participant_id\t<u>arm\n1\t<s>\n2\t<s>\n3\tb\n4\tb\n")
+    run_group_level(root / "xcpd", out, covariates=["<u>arm"], participants_file=people)
+    return out
+
+
+@pytest.fixture(scope="module")
+def browser():
+    sync_api = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=flags)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens pages, and afterwards checks that they raised no error and fetched nothing."""
+    context = browser.new_context(offline=True)
+    page, faults = context.new_page(), []
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on(
+        "request",
+        lambda request: (
+            request.is_navigation_request()
+            or request.url.startswith("data:")
+            or faults.append(request.url)
+        ),
+    )
+
+    def visit(path):
+        page.goto(path.as_uri())
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        assert page.locator("script").count() == 1
+        return page
+
+    yield visit
+    context.close()
+    assert faults == []
+
+
+def hover(page, image, row, column):
+    """The tip's lines when the pointer is over a cell, by its place in the picture."""
+    image.scroll_into_view_if_needed()
+    frame, data = image.bounding_box(), json.loads(image.get_attribute("data-hover"))
+    left, top, width, height = data["box"]
+    x = frame["width"] * (left + width * (column + 0.5) / len(data["names"]))
+    y = frame["height"] * (top + height * (row + 0.5) / len(data["names"]))
+    screen = np.asarray(Image.open(io.BytesIO(image.screenshot())).convert("RGB"), int)
+    image.hover(position={"x": x, "y": y})
+    page.wait_for_selector("#tip")
+    return page.inner_text("#tip").splitlines(), screen[round(y) - 12, round(x)]
+
+
+def test_a_subjects_page_in_the_browser(out, visit):
+    page = visit(out / "sub-1.html")
+    assert "<script>" in page.locator("td").all_inner_texts()
+    summary = page.inner_text("#summary")
+    assert "skipped" in summary and "Only <i>9</i> s." in summary
+    text = page.inner_text("body")
+    assert all(part in text for part in ("Truth", "Verdict:", "converged in", "Methods"))
+
+    # By network the order is regions 0, 2, 3, 1, so the edge from 0 to 1 is bottom left.
+    lines, (red, _, blue) = hover(page, page.get_by_alt_text("estimated conn").first, 3, 0)
+    (path,) = out.glob("sub-1/func/*stat-effective_desc-ar_relmat.tsv")
+    value = read_matrix(path).loc[NAMES[1], NAMES[0]]
+    assert lines[:2] == [f"from {NAMES[0]} to {NAMES[1]}", f"Influence (Hz): {value:.3g}"]
+    assert red > blue + 40
+
+
+def test_the_group_page_in_the_browser(out, visit):
+    page = visit(out / "group.html")
+    assert "<script>" in page.locator("td").all_inner_texts()
+    assert "<u>arm: b minus <s>" in page.inner_text("#summary")
+    motion = page.locator(".quality td:nth-child(6)")
+    page.get_by_role("button", name="Mean FD").click()
+    assert motion.all_inner_texts() == ["0.05", "0.10", "2.50", "10.50", "n/a", "n/a"]
+    page.get_by_role("button", name="Mean FD").click()
+    assert motion.all_inner_texts() == ["10.50", "2.50", "0.10", "0.05", "n/a", "n/a"]
+    page.get_by_role("link", name="sub-5").click()
+    assert re.search(r"failed\s+No confounds", page.inner_text("#summary"))
+
+
+def test_the_verdict_follows_the_sidecar(out):
+    def verdict(**changes):
+        fits = find_fits(out / "sub-4")
+        for fit in fits:
+            fit.sidecar["Warnings"] = []
+        fits[0].sidecar.update(changes)
+        (only,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
+        return f"{only.word}: {' '.join(only.doubts)}"
+
+    assert verdict() == "usable: "
+    assert "0.45 mm" in verdict(MeanFramewiseDisplacement=0.45)
+    assert "1 of the 4 regions" in verdict(UncoveredRegions=["d&e"])
+    assert "r = 0.30" in verdict(RhoFC=0.3)
+    assert verdict(Warnings=["Too short."]) == "doubtful: Whole, ar: Too short."
+
+
+def test_a_damaged_model_costs_only_its_own_section(out, tmp_path):
+    shutil.copytree(out / "sub-2", tmp_path / "sub-2")
+    next(tmp_path.glob("sub-2/func/*white_model.npz")).write_bytes(b"PK")
+    text = write_subject_report(tmp_path, "2").read_text()
+    assert text.count("Cannot be shown") == 1 and text.count("Strongest edges") == 1
+
+
+def test_tables_get_the_same_report_with_a_brain_where_regions_are_known(tmp_path):
+    table = tmp_path / "input.csv"
+    bold = simulate_bold(TRUTH, 300, 2.0)
+    pd.DataFrame(bold, columns=load_atlas().names[:4]).to_csv(table, index=False)
+    series = import_table(table, "my scan [1].v2", tmp_path / "out", 2.0)
+    make_fits(series.files, None, ModelOptions(method="em", noise=("white",)))
+    text = write_folder_report(tmp_path / "out").read_text()
+    assert "my scan [1].v2" in text and "arrows on a brain" in text
+    assert "Cannot be shown" not in text and "Truth" not in text
+
+
+def test_whole_brain_matrices_spill_over_to_further_pages_of_under_10_mb(tmp_path):
+    atlas = load_atlas()
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(333, 333)), columns=atlas.names)
+    picture = draw_matrix(dict.fromkeys("abcd", noise), list(atlas.networks))
+    html = Markup(picture.source + json.dumps(picture.hover))
+    assert len(html) < 2.5e6
+    sections = [_page.Section(f"s{k}", "Whole", html) for k in range(8)]
+    first = _page.write_page(tmp_path / "sub-1.html", "", Markup("x"), sections)
+    assert 'href="sub-1_page-2.html#s7"' in first.read_text()
+    assert all(page.stat().st_size < 10e6 for page in tmp_path.iterdir())
+    _page.write_page(first, "", Markup("x"), sections[:1])
+    assert list(tmp_path.iterdir()) == [first]

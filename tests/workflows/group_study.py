@@ -1,0 +1,46 @@
+"""Participant outputs of a small simulated study, written by the app's own steps."""
+
+import json
+
+import numpy as np
+import pandas as pd
+
+from rsdcm_bids._options import ModelOptions, SeriesOptions
+from rsdcm_bids.io._fits import make_fits
+from rsdcm_bids.io._series import make_series
+from rsdcm_bids.io._status import FITTED, RunStatus, update_status
+from rsdcm_bids.io._store import Store
+from rsdcm_bids.reports._overlay import overlay_png
+
+
+def write_xcpd_run(root, run, series, t_r, *, atlas="Toy", keep=None, displacement=None):
+    """One run as XCP-D writes it. Returns the path of its series."""
+    folder = root.joinpath(
+        *(part for part in run.split("_") if part[:4] in ("sub-", "ses-")), "func"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    description = {"Name": "Study", "DatasetType": "derivative", "GeneratedBy": [{"Name": "xcp_d"}]}
+    (root / "dataset_description.json").write_text(json.dumps(description))
+    (folder / f"{run}_desc-denoised_bold.json").write_text(json.dumps({"RepetitionTime": t_r}))
+    columns = {"outliers": None if keep is None else 1 - keep, "motion": displacement}
+    for suffix, values in columns.items():
+        if values is not None:
+            table = pd.DataFrame({"framewise_displacement": values})
+            table.to_csv(folder / f"{run}_{suffix}.tsv", sep="\t", index=False)
+    path = folder / f"{run}_atlas-{atlas}_stat-mean_timeseries.tsv"
+    series.to_csv(path, sep="\t", index=False, na_rep="n/a")
+    return path
+
+
+def fit_run(path, out_dir, network="Whole", **options):
+    """What the participant level does for one run, without its scheduler and its report."""
+    series = make_series(path, out_dir, SeriesOptions(), overlay_png)
+    make_fits(series.files, network, ModelOptions(**options))
+    run, _, rest = path.name.partition("_atlas-")
+    store = Store(out_dir, run.split("_")[0].removeprefix("sub-"))
+    update_status(store, [RunStatus(run, FITTED, atlas=rest.split("_")[0])])
+
+
+def chain(first_edge):
+    """Four regions in a chain, [target, source]."""
+    return np.diag([first_edge, 0.4, -0.4], -1) - 0.5 * np.eye(4)
