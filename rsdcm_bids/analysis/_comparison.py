@@ -1,0 +1,222 @@
+"""Which model of the endogenous fluctuations suits a scan."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.analysis._bootstrap import LEVEL, Refit, Test, bootstrap, by_richness
+from rsdcm_bids.analysis._diagnostics import _halves
+from rsdcm_bids.analysis._metrics import rho_ec, rho_fc
+from rsdcm_bids.inference._checks import check_runs, check_settings
+from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._records import Run
+
+UNDECIDED = "undecided"
+STRONG_EVIDENCE = 3.0
+"""A lead in log evidence that counts as strong: a Bayes factor of 20."""
+MIN_BOOTSTRAP = round(1 / LEVEL) - 1
+"""The smallest p-value that N draws can give is 1 / (N + 1)."""
+
+_COLUMNS = {
+    "noise": "The model of the endogenous fluctuations.",
+    "log_evidence": "Approximate log marginal likelihood. Compare it only within this table.",
+    "held_out_score": "Log likelihood per volume of each half of the data, under a fit to the "
+    "other half; the mean of the two.",
+    "rho_fc": "Correlation of the model's functional connectivity with that of the data.",
+    "converged": "Whether the fit met its stopping rule.",
+    "compared_with": "The simpler model that gain and the p-values refer to.",
+    "gain": "Log evidence less that of the simpler model.",
+    "p_gain": "Chance of so large a gain, by any richer model, in scans drawn from the simpler one.",
+    "p_disagreement": "Chance of so low a correlation between the two models' networks, in scans "
+    "drawn from the simpler one.",
+    "preferred": "Whether this model is the verdict.",
+}
+
+
+@dataclass(frozen=True)
+class NoiseComparison:
+    """The result of `compare_noise_models`."""
+
+    models: dict[str, SparseDCM]
+    """The fits, by noise model. They share one band, temper and number of common signals."""
+    table: pd.DataFrame
+    """One row a noise model."""
+    columns: dict[str, dict[str, str]]
+    """A description of each of the table's columns."""
+    verdict: str
+    """A noise model, or "undecided"."""
+    explanation: str
+    n_bootstrap: int
+    selection_frequency: dict[str, np.ndarray]
+    """By noise model, the share of its own bootstrap refits with each edge, [target, source]."""
+
+
+def check_bootstrap(n_bootstrap: int, n_models: int) -> None:
+    if not isinstance(n_bootstrap, Integral) or n_bootstrap < 0:
+        raise InputError(f"The bootstrap takes a whole number of draws; got {n_bootstrap!r}.")
+    if n_models > 1 and 0 < n_bootstrap < MIN_BOOTSTRAP:
+        raise InputError(
+            f"A bootstrap of {n_bootstrap} draws can never give p <= {LEVEL}. To compare noise "
+            f"models, ask for at least {MIN_BOOTSTRAP}."
+        )
+
+
+def compare_noise_models(
+    estimator: SparseDCM,
+    series: Any,
+    sample_mask: Any = None,
+    *,
+    noise: Sequence[str] = ("white", "ar", "var"),
+    n_bootstrap: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> NoiseComparison:
+    """Fit several noise models to the same data, and say whether the data prefer one.
+
+    Parameters
+    ----------
+    estimator
+        Gives every setting but `noise`, and the seed. It is not changed.
+    series, sample_mask
+        As for `SparseDCM.fit`.
+    noise
+        The models to compare. One alone gives its selection frequencies.
+    n_bootstrap
+        Scans to draw from each fitted model and refit: 0, or at least 19 for several models.
+    progress
+        Called after each fit with the number done and the most that there can be.
+    """
+    names = list(dict.fromkeys([noise] if isinstance(noise, str) else noise))
+    if not names:
+        raise InputError("noise is empty. Name at least one noise model.")
+    for name in names:
+        check_settings(clone(estimator).set_params(noise=name))
+    check_bootstrap(n_bootstrap, len(names))
+    runs, _ = check_runs(series, sample_mask)
+    template, done = clone(estimator), count(1)
+    total = 1 + 3 * len(names) + n_bootstrap * len(names) * (len(names) + 1) // 2
+
+    def refit(name: str, data: Any, mask: Any = None) -> SparseDCM:
+        model = clone(template).set_params(noise=name).fit(data, mask)
+        if progress:
+            progress(next(done), total)
+        return model
+
+    # The default model, or else the richest, chooses what all of them must share.
+    pilot = refit("ar" if "ar" in names else by_richness(names)[-1], series, sample_mask)
+    template.set_params(structure=pilot._settings.structure)  # in the order of the regions
+    reusable = pilot.method == "em" or len(names) == 1
+    if pilot.method != "em":
+        template.set_params(
+            band=pilot.band_, temper=pilot.temper_, common_signals=pilot.common_signals_
+        )
+    models = {
+        name: pilot if reusable and name == pilot.noise else refit(name, series, sample_mask)
+        for name in names
+    }
+
+    table = pd.DataFrame(
+        {
+            "log_evidence": model.log_evidence_,
+            "held_out_score": _held_out(name, runs, refit),
+            "rho_fc": rho_fc(model.functional_connectivity_, series, sample_mask),
+            **{f"rho_ec_{n}": rho_ec(model.connectivity_, models[n].connectivity_) for n in names},
+            "converged": model.converged_,
+        }
+        for name, model in models.items()
+    ).set_axis(pd.Index(names, name="noise"))
+
+    simplest, *richer = by_richness(names)
+    if n_bootstrap:
+        keeps = [run.keep for run in runs]
+        tests, winner, frequencies = bootstrap(models, keeps, n_bootstrap, refit)
+        verdict, explanation = _verdict_by_bootstrap(table, tests, winner, n_bootstrap)
+    else:
+        gains = table.log_evidence - table.log_evidence[simplest]
+        tests, frequencies = {name: Test(simplest, gains[name]) for name in richer}, {}
+        verdict, explanation = _verdict_by_evidence(table)
+    if not richer:
+        verdict, explanation = UNDECIDED, "Only one noise model was fitted."
+    if unfinished := list(table.index[~table.converged]):
+        verdict = UNDECIDED
+        explanation = f"The fit under {_quoted(unfinished)} did not converge, so none is preferred."
+    for field in Test._fields:
+        table[field] = pd.Series({name: getattr(test, field) for name, test in tests.items()})
+    table = table.astype(dict.fromkeys(Test._fields[1:], float))
+    table["preferred"] = table.index == verdict
+    table = table.reset_index()
+
+    described = _COLUMNS | {
+        f"rho_ec_{name}": f"Correlation of the model's edges with those under {name!r}."
+        for name in names
+    }
+    columns = {column: {"Description": described[column]} for column in table}
+    if progress:
+        progress(total, total)
+    return NoiseComparison(models, table, columns, verdict, explanation, n_bootstrap, frequencies)
+
+
+def _held_out(name: str, runs: list[Run], refit: Refit) -> float:
+    first, second = _halves(runs)
+    try:
+        return (refit(name, first).score(second) + refit(name, second).score(first)) / 2
+    except InputError:  # half of the scan is too short to fit
+        return np.nan
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return " and ".join(map(repr, names))
+
+
+def _lead(table: pd.DataFrame, name: str) -> float:
+    return table.log_evidence[name] - table.log_evidence.drop(name).max()
+
+
+def _verdict_by_evidence(table: pd.DataFrame) -> tuple[str, str]:
+    best = str(table.log_evidence.idxmax())
+    lead, scores = _lead(table, best), table.held_out_score
+    leads = f"{best!r} leads by {lead:.1f} in log evidence"
+    advice = "A bootstrap would say whether that exceeds chance."
+    if not lead >= STRONG_EVIDENCE:
+        return UNDECIDED, f"{leads}, short of the {STRONG_EVIDENCE:g} that count as strong."
+    if scores.isna().any():
+        return UNDECIDED, f"{leads}, but the scan is too short to check by halves. {advice}"
+    if scores.idxmax() != best:
+        return (
+            UNDECIDED,
+            f"{leads}, but {scores.idxmax()!r} predicts held-out data better. {advice}",
+        )
+    return best, f"{leads}, and predicts held-out data best. {advice}"
+
+
+def _verdict_by_bootstrap(
+    table: pd.DataFrame, tests: dict[str, Test], winner: str, draws: int
+) -> tuple[str, str]:
+    sentences, verdict = [], winner
+    if winner in tests:
+        simpler, gain, p_gain, _ = tests[winner]
+        sentences.append(
+            f"{winner!r} gains {gain:.1f} in log evidence over {simpler!r}, more than by chance "
+            f"(p = {p_gain:.3g}, {draws} draws)."
+        )
+    if unproven := [name for name, test in tests.items() if test.compared_with == winner]:
+        sentences.append(f"{_quoted(unproven)} did not beat {winner!r} by more than chance.")
+    if winner not in tests:  # not to have been beaten is no evidence in itself
+        if (lead := _lead(table, winner)) >= STRONG_EVIDENCE:
+            sentences.append(f"{winner!r} leads by {lead:.1f} in log evidence.")
+        else:
+            verdict = UNDECIDED
+            sentences.append(f"Nor does {winner!r} clearly lead in evidence.")
+    sentences += [
+        f"The networks under {name!r} and {test.compared_with!r} differ more than by chance "
+        f"(p = {test.p_disagreement:.3g})."
+        for name, test in tests.items()
+        if test.p_disagreement <= LEVEL
+    ]
+    return verdict, " ".join(sentences)

@@ -1,0 +1,137 @@
+"""MAP-EM with sparse Bayesian learning: each A_ij has the prior N(0, γ_ij), and γ is learned."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rsdcm_bids.inference._em._descent import Point, Prior, descend
+from rsdcm_bids.inference._em._expected import expected_cost, information
+from rsdcm_bids.inference._em._parameters import RATE_SPREAD, START_DECAY, START_RATE, Problem
+from rsdcm_bids.inference._em._smoother import invert, smooth
+from rsdcm_bids.inference._em._state_space import StateSpace
+from rsdcm_bids.inference._records import Progress
+
+TOLERANCE = 5e-3
+"""The paper's stopping rule: ‖ΔA‖ / ‖A‖ over one iteration. The paper gives no value. In
+simulations the error of A no longer falls by the time that this is reached."""
+MAX_ITERATIONS = 300
+"""About five times what a fit usually takes."""
+M_STEPS = 2
+"""Steps up the expected log posterior in each iteration. Any rise keeps EM's guarantee."""
+
+WARM_UP_STEPS = 40
+"""Quasi-Newton steps on the log posterior itself before γ is first updated.
+
+EM learns the direction of an edge slowly, slowest under coloured drive, and γ meanwhile prunes
+what it has not yet learned. Forty steps do the work of several hundred EM iterations.
+"""
+WARM_UP_VOLUMES = 12
+"""Kept volumes a region that the warm-up needs. With fewer, a dense A overfits: in simulations
+the warm-up helped at 43 and at 15, and harmed at 6."""
+
+MIN_VARIANCE = 1e-10
+"""Floor of γ, which keeps the prior precision finite."""
+EXACT_REGIONS = 20
+"""Up to here the update of γ inverts the whole n² by n² precision of A. Beyond, where that would
+cost more than the smoother, it inverts each row's block."""
+
+
+class Estimate(NamedTuple):
+    point: Point
+    prior: Prior
+    converged: bool
+    n_iter: int
+
+
+def warm_up_steps(problem: Problem) -> int:
+    volumes = sum(run.keep.sum() for run in problem.runs)
+    return WARM_UP_STEPS if volumes >= WARM_UP_VOLUMES * len(problem.variance) else 0
+
+
+def estimate(
+    problem: Problem, vector: np.ndarray, warm_up: int, progress: Progress | None = None
+) -> Estimate:
+    """Iterate from the parameters `vector` until A settles."""
+    n = len(problem.variance)
+    # By the circular law, edges of variance 1/n are as large as a stable A = -I allows.
+    variances = START_DECAY**2 * np.where(np.eye(n), 1, 1 / n)
+    prior, point = make_prior(problem, vector, variances), expectation(problem, vector)
+    if warm_up:
+        blocks = information(problem, point.vector, point.model, point.moments)
+        point = descend(partial(expectation, problem), point, prior, blocks, warm_up)
+        variances = update_variances(problem, point, variances)
+
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        before, prior = point, make_prior(problem, vector, variances)
+        point = em_step(problem, point, prior)
+        variances = update_variances(problem, point, variances)
+        if progress:
+            progress(iteration)
+        old, new = (problem.split(each.vector).connectivity for each in (before, point))
+        if converged := bool(np.linalg.norm(new - old) < TOLERANCE * np.linalg.norm(new)):
+            break
+    return Estimate(point, prior, converged, iteration)
+
+
+def make_prior(problem: Problem, vector: np.ndarray, variances: np.ndarray) -> Prior:
+    """The priors at γ = `variances`. Those of the two noise levels are flat."""
+    prior = Prior(np.zeros_like(vector), np.zeros_like(vector))
+    problem.split(prior.mean).log_rates[:] = np.log(-START_RATE)
+    precision = problem.split(prior.precision)
+    precision.connectivity[:] = 1 / variances
+    precision.response[:] = 1
+    precision.log_rates[:] = RATE_SPREAD**-2
+    return prior
+
+
+def expectation(problem: Problem, vector: np.ndarray, model: StateSpace | None = None) -> Point:
+    """The E step. The point's cost is minus the log likelihood."""
+    model = model or problem.state_space(vector)
+    moments = smooth(model, problem.runs)
+    _, gradient = expected_cost(problem, vector, model, moments)
+    return Point(vector, -moments.log_likelihood, gradient, model, moments)
+
+
+def em_step(problem: Problem, point: Point, prior: Prior) -> Point:
+    """The M step from a point's moments, and the E step at its result."""
+
+    def expected(vector: np.ndarray, model: StateSpace | None = None) -> Point:
+        model = model or problem.state_space(vector)
+        return Point(vector, *expected_cost(problem, vector, model, moments), model, moments)
+
+    moments = point.moments
+    blocks = information(problem, point.vector, point.model, moments)
+    best = descend(expected, expected(point.vector, point.model), prior, blocks, M_STEPS)
+    return expectation(problem, best.vector, best.model)
+
+
+def update_variances(problem: Problem, point: Point, variances: np.ndarray) -> np.ndarray:
+    """γ ← a² + the posterior variance of a (Wipf and Nagarajan 2010).
+
+    The variance is that in the regression of x(k+1) - x(k) on TR x(k), whose noise is the x block
+    of Q. By Woodbury's identity it is the paper's γ - γ² φᵀ (Φ Γ Φᵀ + Q ⊗ I)⁻¹ φ.
+    """
+    n, allowed = len(variances), problem.allowed
+    noise_precision, _ = invert(point.model.process_covariance[-n:, -n:])
+    design = problem.t_r**2 * point.moments.previous[-n:, -n:]
+    prior_precision = 1 / np.where(allowed, variances, MIN_VARIANCE)
+    if n <= EXACT_REGIONS:
+        precision = np.kron(noise_precision, design) + np.diag(prior_precision.ravel())
+        posterior = invert(precision)[0].diagonal().reshape(n, n)
+    else:
+        rows = noise_precision.diagonal()[:, None, None] * design
+        rows += prior_precision[:, :, None] * np.eye(n)
+        posterior = np.linalg.inv(rows).diagonal(axis1=1, axis2=2)
+    return np.maximum(problem.split(point.vector).connectivity ** 2 + posterior, MIN_VARIANCE)
+
+
+def log_evidence(problem: Problem, point: Point, prior: Prior) -> float:
+    """Laplace's approximation, with the complete-data information as the curvature.
+
+    That overstates the curvature, so each free parameter is charged somewhat too much.
+    """
+    blocks = information(problem, point.vector, point.model, point.moments)
+    posterior = sum(np.linalg.slogdet(block)[1].sum() for block in prior.add_to(blocks))
+    occam = posterior - np.log(prior.precision[prior.precision > 0]).sum()
+    return float(-point.cost - prior.cost(point.vector) - occam / 2)
