@@ -154,7 +154,7 @@ def sidecar(path):
 
 def status(out, subject="01"):
     """The status table's rows, by the run's name less its space."""
-    table = read_tsv(out / f"sub-{subject}" / f"sub-{subject}_status.tsv").fillna("")
+    table = read_tsv(out / f"sub-{subject}" / f"sub-{subject}_status.tsv", dtype=str).fillna("")
     return {row.run.partition("_space-")[0]: row for row in table.itertuples()}
 
 

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,9 @@ MAX_DEFAULT_THREADS = 8
 LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
 
+_LOADED_ON_DEMAND = ("nilearn.image", "nilearn.plotting")
+"""Each forked step would import these again, which can take longer than its work."""
+
 logger = logging.getLogger(__name__)
 
 
@@ -46,30 +50,21 @@ class _Progress:
             self.labels |= {(subject_wf_name(number), step): text for step, text in steps.items()}
         self.outcomes: dict[str, dict[str, Outcome]] = defaultdict(dict)
         self.crashed: list[Any] = []
-        self._started: dict[tuple[str, str], float] = {}
-        self._ended = 0
 
     def __call__(self, node: Any, event: str) -> None:
         key = _key(node)
         if event == "start":
-            self._started[key] = time.monotonic()
             logger.debug("Starting %s", self.labels.get(key, node.name))
         elif event == "exception":
             self.crashed.append(node)
         elif key in self.labels:
-            self.record(key, node.result.outputs.outcome)
+            result = node.result
+            self.record(key, result.outputs.outcome, result.runtime.duration)
 
-    def record(self, key: tuple[str, str], outcome: Outcome) -> None:
+    def record(self, key: tuple[str, str], outcome: Outcome, seconds: float = 0.0) -> None:
         self.outcomes[key[0]][key[1]] = outcome
-        self._ended += 1
-        lead = f"[{self._ended}/{len(self.labels)}] {self.labels[key]}"
-        if outcome.status == FITTED:
-            seconds = time.monotonic() - self._started.get(key, time.monotonic())
-            logger.info("%s: %s", lead, "up to date" if outcome.reused else f"{seconds:.1f} s")
-            if outcome.reason:
-                logger.warning("  Warning: %s", outcome.reason)
-        elif outcome.status:
-            logger.warning("%s %s: %s", lead, outcome.status, outcome.reason)
+        ended = sum(map(len, self.outcomes.values()))
+        outcome.log(f"[{ended}/{len(self.labels)}] {self.labels[key]}", seconds)
 
 
 def _key(node: Any) -> tuple[str, str]:
@@ -125,6 +120,9 @@ def execute(
     }
     if choice["plugin"] == "SLURM" and threads > 1:
         arguments["sbatch_args"] = f"--cpus-per-task={threads} {arguments.get('sbatch_args', '')}"
+    if runner is IsolatedPlugin and len(plan.subjects) > 1:
+        for module in _LOADED_ON_DEMAND:
+            import_module(module)
     # The scheduler collects garbage before each step, which would walk every loaded library.
     gc.freeze()
     try:
@@ -153,7 +151,8 @@ def _account(
             _key(node) == (name, SUMMARY) for node in progress.crashed
         ):
             step = partial(summarise, out_dir, subject, plan.networks, outcomes, truth)
-            progress.record((name, SUMMARY), attempt(step))
+            start = time.monotonic()
+            progress.record((name, SUMMARY), attempt(step), time.monotonic() - start)
         rows += subject.conclude(plan.networks, outcomes)
         reported &= outcomes[SUMMARY].status == FITTED
     return rows, reported

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,12 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import Resources
 from rsdcm_bids.io._dataset import is_surface
 from rsdcm_bids.io._derivatives import describe_dataset
+from rsdcm_bids.io._inspection import inspect_run
 from rsdcm_bids.io._methods import withdraw_citation, write_citation
 from rsdcm_bids.io._outdated import clear_outdated
-from rsdcm_bids.io._planning import Plan, require_runs
+from rsdcm_bids.io._planning import Plan, PlannedRun, require_runs
 from rsdcm_bids.io._series import series_settings
-from rsdcm_bids.io._status import FITTED, RunStatus
+from rsdcm_bids.io._status import FITTED, Outcome, RunStatus, attempt
 from rsdcm_bids.io._store import Store
 from rsdcm_bids.io._surface_atlas import fetch_gordon_surface
 
@@ -27,15 +29,22 @@ def describe_plan(plan: Plan) -> Iterator[str]:
     yield f"Noise: {', '.join(plan.model.noise)}. Method: {plan.model.method}."
     for subject in plan.subjects:
         for group in subject.groups:
-            partners = sum(run.forecast.status == FITTED for run in group)
-            for run in group:
-                notes = [run.forecast.reason]
-                if run.forecast.status == FITTED:
-                    notes += [run.row.reason, f"Combines {partners} runs." * (partners > 1)]
-                reason = " ".join(filter(None, notes))
-                yield f"{verbs[run.forecast.status]:10}  {run.path.name}: {reason}"
+            forecasts = [attempt(partial(_foresee, run, plan)) for run in group]
+            partners = sum(forecast.status == FITTED for forecast in forecasts)
+            for run, forecast in zip(group, forecasts, strict=True):
+                joined = f" Combines {partners} runs." * (
+                    partners > 1 and forecast.status == FITTED
+                )
+                yield f"{verbs[forecast.status]:10}  {run.path.name}: {forecast.reason}{joined}"
         for row in (*subject.unusable, *subject.unselected):
             yield f"{verbs[row.status]:10}  {row.run}: {row.reason}"
+
+
+def _foresee(run: PlannedRun, plan: Plan) -> Outcome:
+    found = inspect_run(run.path, plan.series)
+    keep = found.denoising.keep
+    size = f"{keep.sum()} of {len(keep)} volumes, TR {found.t_r:g} s."
+    return Outcome(FITTED, " ".join(filter(None, [size, run.row.reason, *found.warnings])))
 
 
 def run_participant_level(

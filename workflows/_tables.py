@@ -1,8 +1,6 @@
 """`rsdcm fit`: the same steps for plain tables, one after another."""
 
-import logging
 import time
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,8 +18,6 @@ from rsdcm_bids.io._status import FAILED, FITTED, RunStatus, attempt, conclude, 
 from rsdcm_bids.io._store import Store
 from rsdcm_bids.reports._subject import write_folder_report
 
-logger = logging.getLogger(__name__)
-
 
 def fit_tables(
     tables: Sequence[Path],
@@ -38,22 +34,27 @@ def fit_tables(
     if clear_outdated(store, names.values(), [None], {}, model):
         withdraw_citation(out_dir)
     rows = []
-    for group in [list(names)] if model.combine_runs else [[path] for path in names]:
+    groups = [list(names)] if model.combine_runs else [[path] for path in names]
+    for number, group in enumerate(groups, 1):
         start = time.monotonic()
-        copies = [attempt(partial(import_table, path, names[path], out_dir, t_r)) for path in group]
-        files = [file for copy in copies for file in copy.files]
+        copies = [
+            attempt(partial(import_table, path, names[path], out_dir, t_r, model.method, mem_mb))
+            for path in group
+        ]
         fits = {}
-        if files:
+        if files := [file for copy in copies for file in copy.files]:
             with threadpool_limits(1):
-                step = partial(make_fits, files, None, model, n_jobs=threads, memory_mb=mem_mb)
-                fits[""] = attempt(step)
+                fit = attempt(
+                    partial(make_fits, files, None, model, n_jobs=threads, memory_mb=mem_mb)
+                )
+            if fit.status == FITTED:
+                label = ", ".join(
+                    path.name for path, copy in zip(group, copies, strict=True) if copy.files
+                )
+                fit.log(f"[{number}/{len(groups)}] {label}", time.monotonic() - start)
+            fits = {"": fit}
         for path, copy in zip(group, copies, strict=True):
             rows.append(conclude(RunStatus(names[path], FAILED, source=str(path)), copy, fits))
-            if rows[-1].status == FITTED:
-                took = "up to date" if fits[""].reused else f"{time.monotonic() - start:.1f} s"
-                logger.info("[%d/%d] %s: %s", len(rows), len(names), path.name, took)
-                if rows[-1].reason:
-                    logger.warning("  Warning: %s", rows[-1].reason)
     with store.locked():
         update_status(store, rows)
         write_citation(out_dir, store.fits().values())
@@ -67,22 +68,16 @@ def _names(tables: Sequence[Path], out_dir: Path) -> dict[Path, str]:
         is_output = path.name.endswith((TABLE_ENDING, "_relmat.tsv")) or path.stem == "status"
         if is_output and path.resolve().parent == out_dir.resolve():
             raise InputError(f"{path} could be overwritten by an output. Choose another -o.")
-    names = {
-        path: path.stem.lstrip(".").removesuffix("_timeseries").removesuffix("_stat-mean")
-        for path in tables
-    }
-    for depth in range(max(len(path.parents) for path in tables)):
-        counts = Counter(name.lower() for name in names.values())
-        for path, name in names.items():
-            if counts[name.lower()] > 1:
-                twin = any(
-                    other != path and other.with_suffix("") == path.with_suffix("")
-                    for other in tables
-                )
-                folder = path.parents[min(depth, len(path.parents) - 1)].name.lstrip(".")
-                names[path] = (
-                    f"{name}_{path.suffix[1:]}" if twin and not depth else f"{folder}_{name}"
-                )
-    if len({name.lower() for name in names.values()}) < len(names):
-        raise InputError("Some tables have the same name. Rename them, or fit them one by one.")
-    return names
+    for with_format in (False, True):
+        for depth in range(max(len(path.parents) for path in tables)):
+            names = {path: _name(path, depth, with_format) for path in tables}
+            # Some file systems ignore case.
+            if len({name.lower() for name in names.values()}) == len(tables):
+                return names
+    raise InputError("Some tables have nearly the same name. Rename them, or fit them one by one.")
+
+
+def _name(path: Path, depth: int, with_format: bool) -> str:
+    stem = path.stem.removesuffix("_timeseries").removesuffix("_stat-mean")
+    parts = [*path.parts[1:-1][::-1][:depth][::-1], stem, *[path.suffix[1:]] * with_format]
+    return "_".join(" ".join(parts).split()).lstrip(".")

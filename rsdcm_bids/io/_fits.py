@@ -30,7 +30,7 @@ from rsdcm_bids.io._fit_files import (
     statistic_sidecar,
 )
 from rsdcm_bids.io._names import REPEAT, stem
-from rsdcm_bids.io._series import recorded_atlas
+from rsdcm_bids.io._series import recorded_atlas, store_of
 from rsdcm_bids.io._status import FITTED, Outcome, Skip, withdraw
 from rsdcm_bids.io._store import Record, Store, fingerprint
 from rsdcm_bids.io._subsets import WHOLE, Subset, select_subset
@@ -128,7 +128,7 @@ def make_fits(
     if network:
         _write_correlations(problem)
     if all(store.is_current(table, mark) for table in results):
-        return Outcome(FITTED, files=tuple(fits.values()), reused=True)
+        return _outcome(fits, reused=True)
 
     if (count := problem.covered.sum()) < 2:
         raise Skip(f"Only {count} of its {len(problem.covered)} regions have data; a fit needs 2.")
@@ -143,11 +143,18 @@ def make_fits(
             _write_fit(problem, table, models[noise], frequency, mark)
     if comparison and len(fits) > 1:
         _write_comparison(problem, comparison_table, comparison, list(fits.values()), mark)
-    return Outcome(FITTED, files=tuple(fits.values()))
+    return _outcome(fits, reused=False)
+
+
+def _outcome(fits: dict[str, Path], reused: bool) -> Outcome:
+    doubts = (
+        text for table in fits.values() for text in read_json(sidecar_path(table))["Warnings"]
+    )
+    return Outcome(FITTED, "", tuple(fits.values()), reused, tuple(dict.fromkeys(doubts)))
 
 
 def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) -> _Problem:
-    store = Store.holding(tables[0])
+    store = store_of(tables[0])
     with store.locked():
         records = [read_json(sidecar_path(table)) for table in tables]
         needs = {table: file_digest(table) for table in tables}

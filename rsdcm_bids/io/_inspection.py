@@ -36,6 +36,16 @@ class Inspection:
     table: pd.DataFrame | None = None
 
 
+def count_volumes(path: Path) -> int:
+    """A run's length at the least cost, or 0 if it cannot be read: `inspect_run` says why."""
+    try:
+        if is_parcellated(path):
+            return max((_xcpd.find_outliers(path) or path).read_bytes().count(b"\n") - 1, 0)
+        return read_scan_header(path).n_volumes
+    except (InputError, OSError):
+        return 0
+
+
 def inspect_run(
     path: Path,
     options: SeriesOptions,
@@ -95,6 +105,8 @@ def _inspect_table(path: Path, t_r: float | None) -> Inspection:
     table = _xcpd.read_whole_axis(
         path, outliers, None if displacement is None else len(displacement)
     )
+    # Early versions wrote zeros for a parcel without data.
+    table.loc[:, (table.fillna(0) == 0).all()] = np.nan
     keep = table.notna().any(axis=1).to_numpy()
     if displacement is not None and len(displacement) != len(keep):
         displacement = None

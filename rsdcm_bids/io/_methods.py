@@ -75,10 +75,11 @@ def _series(fits: Sequence[Sidecar]) -> list[str]:
             "were treated as missing."
         ]
     else:
+        placements = dict.fromkeys(fit["AtlasPlacement"] for fit in fits)
         sentences = [
             f"BOLD series preprocessed by fMRIPrep (Esteban et al., 2019), in {spaces} space, were "
             f"averaged within the parcels of {atlas}.",
-            *dict.fromkeys(fit["AtlasPlacement"] for fit in fits),
+            *(f"We used {text[0].lower()}{text[1:]}" for text in placements),
             *_denoising(settings),
         ]
     networks = dict.fromkeys(_network(fit["Network"]) for fit in fits)

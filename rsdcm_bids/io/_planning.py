@@ -1,10 +1,10 @@
 """What a call is going to do, settled before any work so that a wrong call costs nothing."""
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 
 from rsdcm_bids._errors import InputError
@@ -16,24 +16,28 @@ from rsdcm_bids.io._atlas import GORDON, Atlas, atlas_from_names, load_atlas
 from rsdcm_bids.io._dataset import Dataset
 from rsdcm_bids.io._finding import choose_runs, list_files
 from rsdcm_bids.io._fits import make_estimator
-from rsdcm_bids.io._inspection import inspect_run
+from rsdcm_bids.io._inspection import count_volumes
 from rsdcm_bids.io._names import REPEAT, run_name, stem
-from rsdcm_bids.io._status import FAILED, FITTED, SKIPPED, Outcome, RunStatus, attempt, conclude
+from rsdcm_bids.io._status import FAILED, SKIPPED, Outcome, RunStatus, conclude
 from rsdcm_bids.io._subsets import Subset, default_subsets, select_subset
 from rsdcm_bids.io._tables import read_structure
-from rsdcm_bids.io._xcpd import xcpd_atlas
+from rsdcm_bids.io._xcpd import first_xcpd_atlas
 
 REASONS_SHOWN = 5
 """How many runs a message lists. --dry-run lists them all."""
 
+MANY_SUBJECTS = 20
+"""Indexing more takes long enough to be announced."""
+
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """A chosen file, the start of its status row, and what a look at it foretells."""
+    """A chosen file, the start of its status row, and its length, or 0 if that is unreadable."""
 
     path: Path
     row: RunStatus
-    forecast: Outcome
     n_volumes: int
 
 
@@ -103,24 +107,20 @@ def make_plan(
     """Find the runs, look at each, and check the settings against them."""
     check_model_options(model)
     labels = _participants(dataset, selection)
+    if len(labels) > MANY_SUBJECTS:
+        logger.info("Looking for the runs of %d subjects", len(labels))
     if not dataset.is_xcpd:
         atlas = load_atlas(series.atlas, series.atlas_labels)
         subsets = choose_subsets(atlas, networks)
         _check_subsets(atlas, subsets, MIN_VOLUMES, model, math.inf)
-        subjects = [
-            _plan_subject(dataset, label, selection, atlas, series, model) for label in labels
-        ]
+        subjects = [_plan_subject(dataset, label, selection, atlas, model) for label in labels]
     elif series.atlas.replace("+", "").isalnum():
         name = GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
-        subjects = [
-            _plan_subject(dataset, label, selection, name, series, model) for label in labels
-        ]
+        subjects = [_plan_subject(dataset, label, selection, name, model) for label in labels]
+        tables = (run.path for subject in subjects for run in subject.runs)
         # Its parcels are known only from a table. Where none can be read, there is nothing to fit.
-        sound = (run for plan in subjects for run in plan.runs if run.n_volumes)
-        if (first := next(sound, None)) is None:
-            return Plan(dataset, atlas_from_names(name, ()), [], subjects, series, model)
-        atlas = xcpd_atlas(first.path, series.atlas_labels)
-        subsets = choose_subsets(atlas, networks)
+        atlas = first_xcpd_atlas(tables, series.atlas_labels) or atlas_from_names(name, ())
+        subsets = choose_subsets(atlas, networks) if atlas.names else []
     else:
         raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
     lengths = (sum(run.n_volumes for run in group) for plan in subjects for group in plan.groups)
@@ -146,33 +146,26 @@ def _plan_subject(
     subject: str,
     selection: Selection,
     atlas: Atlas | str,
-    series: SeriesOptions,
     model: ModelOptions,
 ) -> SubjectPlan:
     atlas_name = atlas if isinstance(atlas, str) else atlas.name
     files = list_files(dataset, subject)
     if not files:
-        kind = "regional time series" if dataset.is_xcpd else "preprocessed BOLD series"
-        row = RunStatus(f"sub-{subject}", SKIPPED, f"The subject has no {kind}.", atlas_name)
+        reason = (
+            "The subject has no regional time series: XCP-D writes them only with --atlases."
+            if dataset.is_xcpd
+            else "The subject has no *_desc-preproc_bold files: fMRIPrep needs --level full."
+        )
+        row = RunStatus(f"sub-{subject}", SKIPPED, reason, atlas_name)
         return SubjectPlan(subject, unselected=[row])
     found = choose_runs(files, dataset, selection, atlas)
     groups = defaultdict(list)
     for path, note in found.chosen.items():
         source = path.relative_to(dataset.root).as_posix()
         row = RunStatus(run_name(path), FAILED, note, atlas_name, source=source)
-        volumes: list[int] = []
-        forecast = attempt(partial(_foresee, path, series, volumes))
         key = stem(row.run, REPEAT) if model.combine_runs else row.run
-        groups[key].append(PlannedRun(path, row, forecast, sum(volumes)))
+        groups[key].append(PlannedRun(path, row, count_volumes(path)))
     return SubjectPlan(subject, list(groups.values()), found.unusable, found.unselected)
-
-
-def _foresee(path: Path, options: SeriesOptions, volumes: list[int]) -> Outcome:
-    run = inspect_run(path, options)
-    keep = run.denoising.keep
-    volumes.append(len(keep))
-    size = f"{keep.sum()} of {len(keep)} volumes, TR {run.t_r:g} s."
-    return Outcome(FITTED, " ".join([size, *run.warnings]))
 
 
 def require_runs(plan: Plan) -> None:
@@ -202,6 +195,6 @@ def _check_subsets(
             check_size(len(subset.names), n_volumes, model.method, memory_mb)
         except InputError as error:
             raise InputError(f"--networks {subset.name}: {error}") from None
-    if model.structure:
+    if model.structure and subsets:
         weights = read_structure(model.structure, atlas.names)
         check_settings(make_estimator(model, T_R_RANGE[0], structure=weights))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.io import _xcpd
 from rsdcm_bids.io._atlas import GORDON, Atlas, atlas_from_names, load_atlas
 from rsdcm_bids.io._correlations import correlation_files
@@ -20,7 +21,7 @@ from rsdcm_bids.io._derivatives import SOFTWARE, input_uri, table_bytes, table_f
 from rsdcm_bids.io._extraction import extract
 from rsdcm_bids.io._files import NoContent, digest, file_digest
 from rsdcm_bids.io._inspection import Inspection, inspect_run
-from rsdcm_bids.io._names import entities, func_folder, run_name
+from rsdcm_bids.io._names import dataset_root, entities, func_folder, run_name
 from rsdcm_bids.io._status import FITTED, Outcome, withdraw
 from rsdcm_bids.io._store import Record, Store, fingerprint
 from rsdcm_bids.io._tables import read_series
@@ -107,11 +108,14 @@ def make_series(
     return done
 
 
-def import_table(path: Path, name: str, out_dir: Path, t_r: float) -> Outcome:
+def import_table(
+    path: Path, name: str, out_dir: Path, t_r: float, method: str, memory_mb: float
+) -> Outcome:
     """Write a clean copy of a user's table, from which the fit and the report both read."""
     store, table = Store(out_dir), out_dir / f"{name}{TABLE_ENDING}"
     with _withdrawing_on_error(store, table):
         series = read_series(path)
+    check_size(int(series.notna().any().sum()), len(series), method, memory_mb)
     gordon, names = load_atlas(GORDON), list(series.columns)
     regions: Record = {"Network": None, "Centroid": None}
     if set(names) <= set(gordon.names):
@@ -125,6 +129,13 @@ def import_table(path: Path, name: str, out_dir: Path, t_r: float) -> Outcome:
             withdraw(store, [table])
         _publish(store, out_dir / name, table, series, sidecar, mark, {})
     return Outcome(FITTED, files=(table,), reused=reused)
+
+
+def store_of(table: Path) -> Store:
+    """The store that holds written series."""
+    if table.name.endswith(TABLE_ENDING):
+        return Store(table.parent)
+    return Store(dataset_root(table), entities(table).get("sub"))
 
 
 def recorded_atlas(sidecar: Record, names: list[str]) -> Atlas:

@@ -34,12 +34,22 @@ class Skip(InputError):
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one step ended. Without `files` and `status`, it had nothing to work on."""
+    """How one step ended. Without a `status`, it had nothing to work on."""
 
     status: str = ""
     reason: str = ""
     files: tuple[Path, ...] = ()
     reused: bool = False
+    doubts: tuple[str, ...] = ()
+    """For the log. A fit's sidecar and the report hold them too."""
+
+    def log(self, label: str, seconds: float) -> None:
+        if self.status == FITTED:
+            logger.info("%s: %s", label, "up to date" if self.reused else f"{seconds:.1f} s")
+            for text in filter(None, (self.reason, *self.doubts)):
+                logger.warning("  Warning: %s", text)
+        elif self.status:
+            logger.warning("%s %s: %s", label, self.status, self.reason)
 
 
 @dataclass(frozen=True)
@@ -108,7 +118,7 @@ def update_status(
     """Bring the table up to date with `rows` and with the fits on the disk.
 
     Other jobs may own other runs of the subject, so their rows stay, and the rows of runs that
-    this job left `unselected` only fill gaps.
+    this job left `unselected` only fill gaps. Together the two name all of a subject's runs.
     """
 
     def keyed(rows: Iterable[RunStatus]) -> dict[tuple[str, str], RunStatus]:
@@ -131,8 +141,14 @@ def update_status(
             earlier = [RunStatus(**row) for row in read_status(store.status).to_dict("records")]
         except InputError:
             earlier = []
-        still_true = [row for row in map(with_fits, earlier) if row.fits or row.status != FITTED]
-        merged = keyed(unselected) | keyed(still_true) | keyed(map(with_fits, rows))
+        known = keyed([*rows, *unselected])
+        complete = {atlas for _, atlas in known} if store.subject else set()
+        still_true = {
+            key: row
+            for key, row in keyed(map(with_fits, earlier)).items()
+            if row.fits or (row.status != FITTED and (key in known or row.atlas not in complete))
+        }
+        merged = keyed(unselected) | still_true | keyed(map(with_fits, rows))
         cells = [
             {key: " ".join(text.split()) or None for key, text in asdict(merged[key]).items()}
             for key in sorted(merged)

@@ -18,7 +18,6 @@ from rsdcm_bids import __version__
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.io._derivatives import sidecar_path
 from rsdcm_bids.io._files import UNFINISHED, digest, file_digest, json_bytes, read_json, write_bytes
-from rsdcm_bids.io._names import entities
 
 FORMAT_VERSION = 1
 
@@ -39,17 +38,6 @@ class Store:
         self.status = self.home / (f"sub-{subject}_status.tsv" if subject else "status.tsv")
         self.report = root / (f"sub-{subject}.html" if subject else "report.html")
         self._lock = FileLock(self.home / ".lock")
-
-    @classmethod
-    def holding(cls, path: Path) -> "Store":
-        """The store of an output file."""
-        subject = entities(path).get("sub")
-        homes = [folder for folder in path.parents[1:3] if folder.name == f"sub-{subject}"]
-        return (
-            cls(homes[0].parent, subject)
-            if homes and path.parent.name == "func"
-            else cls(path.parent)
-        )
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """XCP-D's regional time series, put back on their whole time axis. They are denoised already."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,17 @@ def xcpd_atlas(table: Path, labels: str | None) -> Atlas:
     copies = (path for folder in folders for path in sorted(folder.rglob("*_dseg.tsv")))
     own = next((path for path in copies if atlas_of(path) == name and path.exists()), None)
     return atlas_from_names(name, list(read_series(table).columns), labels or own)
+
+
+def first_xcpd_atlas(tables: Iterable[Path], labels: str | None) -> Atlas | None:
+    """The atlas of the first of `tables` that can be read."""
+    for table in tables:
+        try:
+            read_series(table)
+        except InputError:
+            continue
+        return xcpd_atlas(table, labels)
+    return None
 
 
 def xcpd_repetition_time(table: Path) -> object:
@@ -78,8 +90,6 @@ def read_coverage(coverage: Path | None, names: tuple[str, ...]) -> np.ndarray |
 def read_whole_axis(table: Path, outliers: Path | None, n_acquired: int | None) -> pd.DataFrame:
     """The series with NaN in censored rows, whether XCP-D deleted or interpolated them."""
     series = read_series(table)
-    # Early versions wrote zeros for a parcel without data.
-    series.loc[:, (series.fillna(0) == 0).all()] = np.nan
     if outliers is None:
         if n_acquired not in (None, len(series)):
             raise InputError(

@@ -1,6 +1,7 @@
 """The participant level, through the installed command."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -67,8 +68,8 @@ def study(tmp_path_factory):
     base = tmp_path_factory.mktemp("study")
     raw, out, home = base / "raw data", base / "out", base / "home"
     root = raw / "derivatives" / "fmriprep"
-    write_run(root, "sub-01_ses-a_task-rest_rec-x", moved=MOVED, header_t_r=1)
     write_run(root, "sub-01_ses-a_task-rest_rec-x", grid="space-T1w", series=signal(1))
+    write_run(root, "sub-01_ses-a_task-rest_rec-x", moved=MOVED, header_t_r=1)
     partial = signal().copy()
     partial[:, [1, 4]] = np.nan
     write_run(root, "sub-02_task-rest", series=partial, ending=".nii")
@@ -76,7 +77,8 @@ def study(tmp_path_factory):
     home.mkdir()
     before = snapshot(raw)
     options = [*write_atlas(base), "--networks", "Front", "back", "-w", base / "work"]
-    environment = {"HOME": str(home), "PATH": "/usr/bin:/bin"}
+    environment = {key: value for key, value in os.environ.items() if key[:3] not in ("XDG", "MPL")}
+    environment["HOME"] = str(home)
     log = participant(raw, out, *options, expect=1, env=environment, cwd=home)
     assert snapshot(raw) == before
     return {"raw": raw, "out": out, "log": log, "options": options, "base": base}

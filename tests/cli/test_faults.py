@@ -148,9 +148,9 @@ def test_changed_settings_clear_every_old_result_before_the_first_new_one(finish
 
 
 def test_eight_jobs_share_one_output_folder_and_one_work_folder(tmp_path):
-    """Four sessions each of two subjects: the jobs share even status tables and reports."""
+    """Two sessions each of four subjects: the jobs share even status tables and reports."""
     root, out = tmp_path / "in", tmp_path / "out"
-    scans = [(subject, session) for subject in ("01", "02") for session in "abcd"]
+    scans = [(subject, session) for subject in "1234" for session in "ab"]
     for subject, session in scans:
         write_run(root, f"sub-{subject}_ses-{session}_task-rest", series=signal()[:120])
     options = [*write_atlas(tmp_path), "--networks", "Back", "-w", tmp_path / "work"]
@@ -160,7 +160,7 @@ def test_eight_jobs_share_one_output_folder_and_one_work_folder(tmp_path):
     ]
     logs = [job.communicate(timeout=600)[1] for job in jobs]
     assert [job.returncode for job in jobs] == [0] * 8, logs
-    for subject in ("01", "02"):
-        assert [row.fits for row in status(out, subject).values()] == ["seg-Back_desc-ar"] * 4
+    for subject in "1234":
+        assert [row.fits for row in status(out, subject).values()] == ["seg-Back_desc-ar"] * 2
     assert [read_tsv(path).shape for path in out.rglob(FITS)] == [(2, 3)] * 8
     assert not list(out.rglob("*.part"))

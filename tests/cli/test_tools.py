@@ -62,7 +62,7 @@ def test_bad_tables_are_named_and_do_not_stop_a_good_one(tmp_path):
     paths = [save_table(tmp_path / f"{name}.tsv", table) for name, (table, _) in tables.items()]
     out = tmp_path / "out"
     run("rsdcm", "fit", *paths, "--tr", T_R, "-o", out, "--bootstrap", 2, expect=1)
-    rows = read_tsv(out / "status.tsv", index_col="run").fillna("")
+    rows = read_tsv(out / "status.tsv", index_col="run", dtype=str).fillna("")
     assert list(rows.index[rows.status == "fitted"]) == ["good"]
     for name, (_, cause) in tables.items():
         assert cause in rows.reason[name]

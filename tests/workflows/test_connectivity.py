@@ -1,0 +1,43 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rsdcm_bids import InputError
+from rsdcm_bids.io._demo import write_demo
+from rsdcm_bids.workflows import init_connectivity_wf
+
+PAGE = Path(__file__).parents[2] / "docs" / "pipelines.md"
+
+
+def test_the_documented_example_finds_the_strongest_true_edge(tmp_path):
+    truth, _ = write_demo(tmp_path / "demo" / "fmriprep", tmp_path / "truth.tsv", 2)
+    (script,) = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    (tmp_path / "example.py").write_text(script)
+    output = subprocess.check_output([sys.executable, "example.py"], cwd=tmp_path, text=True)
+    found = re.findall(r"Strongest edge: (\w+) -> (\w+),", output)
+    assert len(found) == 2 and all(abs(truth.loc[target, source]) > 0.5 for source, target in found)
+    assert (tmp_path / "networks" / "dataset_description.json").exists()
+
+
+def test_nodes_declare_their_threads_and_a_memory_that_grows_with_the_network(tmp_path):
+    workflow = init_connectivity_wf(
+        output_dir=tmp_path, networks=["Visual", "Whole"], omp_nthreads=3
+    )
+    small, large = workflow.get_node("fit_Visual"), workflow.get_node("fit_Whole")
+    assert small.mem_gb < large.mem_gb and large.n_procs == large.inputs.num_threads == 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"fd_threshold": 0.2}, "fd_threshold"),
+        ({"networks": "Vision"}, "Visual"),
+        ({"temper": 2}, "temper"),
+    ],
+)
+def test_wrong_settings_are_refused_while_building(tmp_path, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        init_connectivity_wf(output_dir=tmp_path, **settings)
