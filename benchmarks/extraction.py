@@ -55,7 +55,7 @@ def masker(path: Path) -> np.ndarray:
     from rsdcm_bids.io._atlas import DATA_FOLDER
 
     atlas = DATA_FOLDER / f"atlas-Gordon_space-{SPACE}_dseg.nii.gz"
-    return NiftiLabelsMasker(atlas).fit_transform(path)
+    return NiftiLabelsMasker(atlas, standardize=None).fit_transform(path)
 
 
 def measure(contender: Callable[[Path], np.ndarray], path: Path) -> tuple[np.ndarray, float, float]:

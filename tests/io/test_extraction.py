@@ -34,7 +34,6 @@ def atlas(tmp_path):
     return slab_atlas(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("space", ["MNI152NLin6Asym", "MNI152NLin2009cAsym"])
 def test_gordon_series_equal_those_of_nilearns_masker(tmp_path, space):
     from nilearn.maskers import NiftiLabelsMasker
@@ -42,7 +41,8 @@ def test_gordon_series_equal_those_of_nilearns_masker(tmp_path, space):
     affine = nib.affines.from_matvec(np.diag([-3, 3, 3.2]), [90.2, -126.2, -72.1])
     values = np.random.default_rng(0).normal(100, 10, (61, 73, 58, 3))
     bold = save(tmp_path / "bold.nii", values, affine)
-    masker = NiftiLabelsMasker(DATA_FOLDER / f"atlas-Gordon_space-{space}_dseg.nii.gz")
+    volume = DATA_FOLDER / f"atlas-Gordon_space-{space}_dseg.nii.gz"
+    masker = NiftiLabelsMasker(volume, standardize=None)
 
     result = extract(bold, load_atlas(), space=space)
 
@@ -117,7 +117,8 @@ def test_parcels_outside_the_field_of_view_keep_their_places(tmp_path, atlas):
 
 
 def test_the_preview_is_the_mean_in_ras_order(tmp_path, atlas):
-    nib.Nifti1Image(slab_scan(), AFFINE).slicer[::-1].to_filename(tmp_path / "bold.nii")
+    mirrored = nib.Nifti1Image(slab_scan(), AFFINE).as_reoriented([[0, -1], [1, 1], [2, 1]])
+    mirrored.to_filename(tmp_path / "bold.nii")
 
     preview = extract(tmp_path / "bold.nii", atlas).preview
 
