@@ -132,6 +132,24 @@ def summarise(found: np.ndarray, condition: Condition) -> str:
     return f"{found[:, changed[EDGES]].mean():.1%} found, {false}" if changed.any() else false
 
 
+def summarise_mean(pool: Pool, n_people: int, n_studies: int) -> str:
+    """The group mean is also right to find a bias that all fits share. How often does it?"""
+    rng, present = np.random.default_rng(0), paper_network()[EDGES] != 0
+    found, effects = np.zeros((2, n_studies, len(present)))
+    for study in range(n_studies):
+        rows = rng.choice(len(pool.estimates), n_people, replace=False)
+        variances = None if pool.variances is None else pool.variances[rows]
+        design = np.ones((n_people, 1))
+        result = fit_edges(pool.estimates[rows], variances, design, n_permutations=PERMUTATIONS)
+        found[study], effects[study] = result.p_fwe[0] <= ALPHA, result.effect[0]
+    truth, mean = paper_network()[EDGES], effects.mean(axis=0)
+    return (
+        f"Mean of {n_people} controls: {found[:, present].mean():.0%} of real edges found, at "
+        f"{mean @ truth / (truth @ truth):.2f} of their size; {found[:, ~present].mean():.0%} of "
+        f"absent edges found, whose means reach {np.abs(mean[~present]).max():.2f} Hz"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=200, help="in each pool")
@@ -141,6 +159,7 @@ def main() -> None:
     parser.add_argument("--conditions", nargs="+", choices=names, default=names)
     args = parser.parse_args()
     pool = cache(partial(fit_pool, n_people=args.people, method=args.method))
+    print(summarise_mean(pool("control"), 20, args.studies))
     print("Second group", "People", *ANALYSES, sep=" | ")
     for name in args.conditions:
         condition = CONDITIONS[name]

@@ -20,7 +20,7 @@ from rsdcm_bids.io._atlas import load_atlas
 from rsdcm_bids.io._group_inputs import find_fits
 from rsdcm_bids.model import random_network, simulate_bold
 from rsdcm_bids.reports._subject import write_subject_report
-from tests.workflows.group_study import fit_run, write_xcpd_run
+from tests.workflows.group_study import fit_quickly, write_xcpd_run
 
 DISTINCT_MODELS = 101
 """The rest are hard links to these, which spares the disk and changes nothing in memory."""
@@ -30,7 +30,7 @@ LIMIT_GB = 4.0
 def write_study(root: Path, n_people: int) -> None:
     names, rng = load_atlas().names, np.random.default_rng(0)
     series = pd.DataFrame(simulate_bold(random_network(len(names)), 300, 2.0), columns=names)
-    fit_run(write_xcpd_run(root, "sub-x_task-rest", series, 2.0, atlas="Gordon"), root / "one")
+    fit_quickly(write_xcpd_run(root, "sub-x_task-rest", series, 2.0, atlas="Gordon"), root / "one")
     print(f"Subject's page: {write_subject_report(root / 'one', 'x').stat().st_size / 1e6:.1f} MB")
     (fit,) = find_fits(root / "one/sub-x")
     model = fit.path.with_name(fit.sidecar["ModelFile"])

@@ -17,12 +17,15 @@ from rsdcm_bids.io._derivatives import sidecar_path
 from rsdcm_bids.io._files import read_json
 from rsdcm_bids.io._group_inputs import find_fits, subject_folders
 from rsdcm_bids.io._group_outputs import GroupFiles, find_analyses
-from rsdcm_bids.reports._network_plots import strongest_edges
+from rsdcm_bids.io._names import GRID, stem
+from rsdcm_bids.reports._network_plots import colour_limit, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
 from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix, networks_of
 from rsdcm_bids.reports._style import COOL, shorten
 from rsdcm_bids.reports._verdict import judge_runs
 
+NOISE_SCALE = 5
+"""An effect's colour scale spans at least this many standard errors, so that noise looks pale."""
 QUALITY_ROWS = 5000
 """Rows in one table: a browser still sorts them at once, and they fit on a page."""
 
@@ -34,29 +37,30 @@ def write_group_report(out_dir: Path) -> Path:
         summary = files.summary()
         summaries.append(summary)
         anchor, title = f"{files.stem}_desc-{files.desc}", _title(files.stem, files.desc)
-        sections.append(Section(anchor, f"Design: {title}", _design(files, summary)))
+        sections.append(Section(anchor, f"Design · {title}", _design(files, summary)))
         for contrast in summary["Contrasts"]:
             html, counts = _effect(files, summary, contrast)
             label = contrast["Label"]
-            sections.append(Section(f"{anchor}_{label}", f"Effect of {label}: {title}", html))
+            heading = "Group mean" if label == MEAN else f"Effect of {label}"
+            sections.append(Section(f"{anchor}_{label}", f"{heading} · {title}", html))
             overview.append({"title": title, "summary": summary, "contrast": contrast} | counts)
         if files.path(MEAN, "icc").exists():
             html = _reliability(files, summary)
-            sections.append(Section(f"{anchor}_icc", f"Reliability: {title}", html))
+            sections.append(Section(f"{anchor}_icc", f"Reliability · {title}", html))
     for path in sorted((out_dir / "group").glob("[!.]*_desc-noisemodels*_stats.tsv")):
-        stem, _, suffix = path.name.removesuffix("_stats.tsv").partition("_desc-noisemodels")
+        start, _, suffix = path.name.removesuffix("_stats.tsv").partition("_desc-noisemodels")
         html = render(
             "group_models.html",
             rows=pd.read_csv(path, sep="\t").to_dict("records"),
             sidecar=read_json(sidecar_path(path)),
         )
-        sections.append(Section(path.stem, f"Noise models: {_title(stem, suffix)}", html))
+        sections.append(Section(path.stem, f"Noise models · {_title(start, suffix)}", html))
 
     rows = _quality_rows(out_dir)
-    for start in range(0, len(rows), QUALITY_ROWS):
-        html = render("quality.html", rows=rows[start : start + QUALITY_ROWS])
-        title = "Quality of each run" + (f", from row {start + 1}" if start else "")
-        sections.append(Section(f"quality-{start + 1}", title, html))
+    for first in range(0, len(rows), QUALITY_ROWS):
+        html = render("quality.html", rows=rows[first : first + QUALITY_ROWS])
+        title = "Quality of each run" + (f", from row {first + 1}" if first else "")
+        sections.append(Section(f"quality-{first + 1}", title, html))
     methods = dict.fromkeys(render("group_methods.html", summary=s) for s in summaries)
     sections.append(Section("methods", "Methods", Markup().join(methods)))
 
@@ -75,8 +79,8 @@ def write_group_report(out_dir: Path) -> Path:
     return write_page(out_dir / "group.html", "Group", opening, sections)
 
 
-def _title(stem: str, desc: str) -> str:
-    return ", ".join(filter(None, [*(part.partition("-")[2] for part in stem.split("_")), desc]))
+def _title(name: str, desc: str) -> str:
+    return ", ".join(filter(None, [*(part.partition("-")[2] for part in name.split("_")), desc]))
 
 
 def _design(files: GroupFiles, summary: dict[str, Any]) -> Markup:
@@ -128,12 +132,13 @@ def _effect(
     # Where something is significant, the table lists what the brain shows.
     shown = effect.where(significant, 0)
     listed = strongest_edges((shown if significant.any() else z).to_numpy())
+    limit = max(colour_limit(effect), NOISE_SCALE * error.fillna(0).median(axis=None))
     html = render(
         "effect.html",
         contrast=contrast,
         file=files.path(contrast["Label"], "effect").name,
         alpha=ALPHA,
-        matrix=draw_matrix(layers, networks_of(regions), marked=significant),
+        matrix=draw_matrix(layers, networks_of(regions), marked=significant, limit=limit),
         brain=draw_brain(shown, regions),
         rows=[
             [regions["Name"][source], regions["Name"][target]]
@@ -159,8 +164,9 @@ def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
 
 
 def _plot_icc(values: np.ndarray, *, ax: Axes) -> Axes:
-    ax.hist(np.clip(values, -1, 1), 40, (-1, 1), color=COOL)
+    ax.hist(np.clip(values, -1, 1), bins=40, range=(-1, 1), color=COOL)
     ax.set(xlabel="ICC", ylabel="Edges")
+    ax.locator_params(axis="y", integer=True)
     return ax
 
 
@@ -182,5 +188,6 @@ def _quality_rows(out_dir: Path) -> list[dict[str, Any]]:
             # Sidecars of thousands of people need not stay in memory.
             verdict.fits.clear()
             link = quote(page.name) if page.exists() else None
+            row["run"] = stem(verdict.run, ("sub", *GRID)).replace("_", " ")
             rows.append(row | {"subject": folder.name, "link": link, "verdict": verdict})
     return rows

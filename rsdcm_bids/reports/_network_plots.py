@@ -1,14 +1,18 @@
 """Plots of a directed network. Every matrix is [target, source]."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.reports._style import (
@@ -29,6 +33,8 @@ MAX_PRINTED_REGIONS = 12
 """Up to this size, a cell has room for its value."""
 SATURATED_SHARE = 0.005
 """In a large matrix this share of cells may exceed the colour scale, lest they pale the rest."""
+NEGLIGIBLE = 0.06
+"""Share of the colour scale below which a printed value is only clutter."""
 VISIBLE = 0.15
 """Share of the colour scale from which a cell looks coloured, and so needs its sign in print."""
 
@@ -126,7 +132,7 @@ def _write_signs(ax: Axes, values: np.ndarray, limit: float) -> None:
     dark = np.abs(values) > 0.6 * limit
     if len(values) <= MAX_PRINTED_REGIONS:
         digits = max(0, 1 - int(np.floor(np.log10(limit))))
-        for row, column in np.argwhere(np.abs(values.round(digits)) > 0):
+        for row, column in np.argwhere(np.abs(values) >= NEGLIGIBLE * limit):
             text = f"{values[row, column]:.{digits}f}".replace("-", "−").replace("−0.", "−.")
             colour = "white" if dark[row, column] else INK
             text = text.removeprefix("0")
@@ -147,7 +153,7 @@ def strongest_edges(values: np.ndarray, n_edges: int = N_STRONGEST) -> list[tupl
 
 def plot_brain_edges(
     connectivity: pd.DataFrame | np.ndarray,
-    centroids: np.ndarray,
+    centroids: ArrayLike,
     *,
     n_edges: int = N_STRONGEST,
     ax: Axes | None = None,
@@ -164,12 +170,10 @@ def plot_brain_edges(
     ax : Axes, optional
         The space that a side view and a top view share. It is returned.
     """
-    from nilearn.plotting.glass_brain import plot_brain_schematics
-
     values, _ = labelled(connectivity)
-    centroids = np.asarray(centroids, float)
-    if centroids.shape != (len(values), 3):
-        raise InputError(f"centroids must have shape ({len(values)}, 3), not {centroids.shape}.")
+    places = np.asarray(centroids, float)
+    if places.shape != (len(values), 3):
+        raise InputError(f"centroids must have shape ({len(values)}, 3), not {places.shape}.")
     ax = axes_or_new(ax)
     ax.set_axis_off()
     edges = strongest_edges(values, n_edges)
@@ -178,12 +182,15 @@ def plot_brain_edges(
         ("z", [0, 1], (0.58, 0.08, 0.42, 0.92), "LR"),
     ):
         view = ax.inset_axes(box)
-        view.axis(plot_brain_schematics(view, direction, alpha=0.3))
+        view.set_in_layout(False)
+        paths, widths, bounds = _glass_brain(direction)
+        view.add_collection(PathCollection(paths, fc="none", ec=GREY, lw=widths), autolim=False)
+        view.axis(bounds)
         view.set_aspect("equal")
         view.set_axis_off()
-        for position, side in zip((0.02, 0.98), sides, strict=True):
+        for position, side in zip((0.06, 0.94), sides, strict=True):
             view.text(position, 0.93, side, ha="center", transform=view.transAxes)
-        points = centroids[:, plane]
+        points = places[:, plane]
         view.plot(*points.T, "o", color=GREY, markersize=2.5)
         view.plot(*points[np.unique(np.array(edges, int))].T, "o", color=INK, markersize=4)
         for target, source in reversed(edges):
@@ -199,9 +206,22 @@ def plot_brain_edges(
     return ax
 
 
+@cache
+def _glass_brain(
+    direction: str,
+) -> tuple[list[Path], list[float], tuple[float, float, float, float]]:
+    """nilearn's outlines in mm, their widths and their bounds. It is slow to build them."""
+    from nilearn.plotting.glass_brain import plot_brain_schematics
+
+    ax = Figure().add_subplot()
+    bounds = plot_brain_schematics(ax, direction)
+    paths = [(p.get_transform() - ax.transData).transform_path(p.get_path()) for p in ax.patches]
+    return paths, [0.7 * patch.get_linewidth() for patch in ax.patches], bounds
+
+
 def _draw_arrow(ax: Axes, start: np.ndarray, end: np.ndarray, strength: float) -> None:
     # Curved, so that the two directions of a pair do not cover each other.
-    ax.add_patch(
+    ax.add_artist(
         FancyArrowPatch(
             tuple(start),
             tuple(end),

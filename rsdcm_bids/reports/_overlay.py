@@ -9,8 +9,10 @@ N_AXIAL = 4
 """Slices through the parcels' extent. One coronal and one sagittal slice follow."""
 SLICE_PIXELS = 240
 """The height of the strip."""
-OUTLINE = (255, 176, 0)
-"""Amber: it differs from grey tissue for every kind of colour vision."""
+OUTLINE = (255, 225, 0)
+"""Yellow: it is lighter than the grey tissue for every kind of colour vision."""
+BRIGHTEST = 140
+"""Of 255. On white tissue the outlines would not show."""
 
 
 def overlay_png(background: np.ndarray, labels: np.ndarray, affine: np.ndarray) -> bytes:
@@ -20,7 +22,7 @@ def overlay_png(background: np.ndarray, labels: np.ndarray, affine: np.ndarray) 
     """
     background = np.nan_to_num(background)
     low, high = np.percentile(background, [1, 99.5])
-    grey = (255 * np.clip((background - low) / (high - low or 1), 0, 1)).astype(np.uint8)
+    grey = (BRIGHTEST * np.clip((background - low) / (high - low or 1), 0, 1)).astype(np.uint8)
     extent = np.linalg.norm(affine[:3, :3], axis=0) * labels.shape
     inside = np.argwhere(labels > 0) if labels.any() else np.array([labels.shape]) // 2
     heights = np.linspace(0, 1, N_AXIAL + 2)[1:-1]

@@ -48,7 +48,7 @@ def draw_brain(matrix: pd.DataFrame, regions: dict[str, list]) -> Picture | None
     off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]
     if None in regions["Centroid"] or not np.nan_to_num(off_diagonal).any():
         return None
-    return draw(plot_brain_edges, matrix, regions["Centroid"], size=(0.8 * PAGE_WIDTH, 3.9))
+    return draw(plot_brain_edges, matrix, regions["Centroid"], size=(PAGE_WIDTH, 4.6))
 
 
 def draw_matrix(
@@ -56,21 +56,23 @@ def draw_matrix(
 ) -> Picture:
     """The first of the named matrices as a picture, and the values of all on hover."""
     label, matrix = next(iter(layers.items()))
-    width = HALF if len(matrix) <= MAX_PRINTED_REGIONS else 0.9 * PAGE_WIDTH
-    with page_figure(width, 0.86 * width) as figure:
-        ax = figure.add_subplot()
+    # Labels go outside the square of cells, and the picture is then cropped to hold them.
+    side, widest = (2.9, 0.5) if len(matrix) <= MAX_PRINTED_REGIONS else (7.2, 1.0)
+    with page_figure(side, side) as figure:
+        figure.set_layout_engine(None)
+        ax = figure.add_axes((0, 0, 1, 1))
         plot_connectivity(matrix, networks=networks, label=label, ax=ax, **options)
-        source = svg_uri(figure)
-        box = ax.get_position()
+        crop = figure.get_tightbbox().padded(0.1)
+        source = svg_uri(figure, crop)
     order = network_order(networks, len(matrix))
     hover = {
-        "box": [box.x0, 1 - box.y1, box.width, box.height],
+        "box": np.divide([-crop.x0, crop.y1 - side, side, side], np.tile(crop.size, 2)).tolist(),
         "names": list(matrix.columns[order]),
         "layers": [
             [name, _pack(layer.to_numpy()[np.ix_(order, order)])] for name, layer in layers.items()
         ],
     }
-    return Picture(source, width / PAGE_WIDTH, hover)
+    return Picture(source, min(crop.width / PAGE_WIDTH, widest), hover)
 
 
 def _pack(values: np.ndarray) -> str:

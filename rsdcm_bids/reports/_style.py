@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from rsdcm_bids._errors import InputError
 
@@ -24,6 +25,8 @@ MAX_NAMED_REGIONS = 60
 """Beyond this, names would overlap on a page's width, and networks are labelled instead."""
 MAX_LABEL = 26
 """Characters of a name on an axis. Longer ones would squeeze out the plot."""
+LEVEL_LETTERS = 30
+"""Characters that fit side by side under a small plot. Longer rows of labels stand upright."""
 PAGE_WIDTH = 10.0
 """Inches."""
 
@@ -34,6 +37,7 @@ _PAGE_STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "figure.constrained_layout.w_pad": 0.1,
     # Text stays text: small, sharp, and the browser has the glyphs of every script.
     "svg.fonttype": "none",
     "svg.hashsalt": "rsdcm",
@@ -86,7 +90,9 @@ def label_regions(axis: Axis, names: Sequence[str], networks: Sequence[str] | No
     else:
         ticks = np.arange(0, len(names), -(-len(names) // MAX_NAMED_REGIONS))
         labels = [names[order[tick]] for tick in ticks]
-    upright = cast(Axes, axis.axes).xaxis is axis and max(map(len, labels)) > 2
+    upright = (
+        cast(Axes, axis.axes).xaxis is axis and max(map(len, labels)) * len(labels) > LEVEL_LETTERS
+    )
     axis.set_ticks(
         ticks,
         [shorten(label) for label in labels],
@@ -114,14 +120,14 @@ def page_figure(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), layout="constrained")
 
 
-def svg_uri(figure: Figure) -> str:
+def svg_uri(figure: Figure, crop: Bbox | None = None) -> str:
     """The figure as the source of an <img>, in which no text can act as markup."""
     if (layout := figure.get_layout_engine()) is not None:
         # Laid out here, the figure is drawn once; savefig would draw it twice.
         layout.execute(figure)
         figure.set_layout_engine(None)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(buffer, format="svg", bbox_inches=crop, metadata={"Date": None, "Creator": None})
     return data_uri(buffer.getvalue(), "image/svg+xml")
 
 

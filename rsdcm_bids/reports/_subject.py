@@ -54,7 +54,7 @@ def _write(path: Path, title: str, status: Path, truth: pd.DataFrame | None) -> 
     parts: list[tuple[str, Callable[[], Markup]]] = []
     for scan in sorted(scans):
         name = scan.name.removesuffix("_timeseries.tsv").rpartition("_")[0]
-        parts.append((f"Scan: {name}", partial(_scan, scan, path.parent)))
+        parts.append((f"Scan · {name}", partial(_scan, scan, path.parent)))
         for key, models in list(rivals.items()):
             if models[0].sidecar["SeriesFiles"][-1] == scan.name:
                 del rivals[key]
@@ -62,7 +62,7 @@ def _write(path: Path, title: str, status: Path, truth: pd.DataFrame | None) -> 
                     heading = f"Network: {fit_title(fit)} · {fit.sidecar['Run']}"
                     parts.append((heading, partial(_fit, fit, truth)))
                 if len(models) > 1:
-                    parts.append((f"Noise models: {key[0]}", partial(_noise_models, models)))
+                    parts.append((f"Noise models · {key[0]}", partial(_noise_models, models)))
     if fits:
         parts.append(("Methods", partial(methods_html, methods_text([f.sidecar for f in fits]))))
     sections = [_section(f"part-{k + 1}", *part) for k, part in enumerate(parts)]

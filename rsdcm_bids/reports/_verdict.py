@@ -1,8 +1,10 @@
 """A plain verdict on each run, from its status and from the sidecars of its fits."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ MAX_UNCOVERED = 0.1
 """Share of regions. The influence of missing regions is put down to those that remain."""
 MIN_RHO_FC = 0.7
 """Fits of real scans reach about 0.9. A high value proves little, but a low one is a bad fit."""
+_DECIMAL = re.compile(r"-?\d+\.\d+")
 
 
 @dataclass(frozen=True)
@@ -60,15 +63,21 @@ def judge_runs(status: Path, fits: Sequence[StoredFit]) -> list[Verdict]:
 
 
 def _doubts(fits: Sequence[StoredFit]) -> list[str]:
-    """Each doubt once, with the fits it concerns unless that is all of them."""
-    concerned = defaultdict(list)
+    """Each kind of doubt once, with the range of its figures and the fits that it concerns."""
+    kinds = defaultdict(list)
     for fit in fits:
         for doubt in fit_doubts(fit.sidecar):
-            concerned[doubt].append(fit_title(fit))
-    return [
-        doubt if len(titles) == len(fits) else f"{'; '.join(titles)}: {doubt}"
-        for doubt, titles in concerned.items()
-    ]
+            kinds[tuple(_DECIMAL.split(doubt))].append((fit_title(fit), _DECIMAL.findall(doubt)))
+    doubts = []
+    for words, cases in kinds.items():
+        titles, figures = zip(*cases, strict=True)
+        ranges = [
+            " to ".join(dict.fromkeys([min(column, key=float), max(column, key=float)]))
+            for column in zip(*figures, strict=True)
+        ]
+        text = "".join(chain(*zip(words, [*ranges, ""], strict=True)))
+        doubts.append(text if len(titles) == len(fits) else f"{text} ({'; '.join(titles)})")
+    return doubts
 
 
 def fit_doubts(sidecar: dict[str, Any]) -> Iterator[str]:

@@ -9,21 +9,19 @@ import pytest
 from markupsafe import Markup
 from PIL import Image
 
-from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.cli._tools import main
 from rsdcm_bids.io._atlas import load_atlas
 from rsdcm_bids.io._derivatives import read_matrix
-from rsdcm_bids.io._fits import make_fits
 from rsdcm_bids.io._group_inputs import find_fits
-from rsdcm_bids.io._series import import_table
 from rsdcm_bids.io._status import FAILED, SKIPPED, RunStatus, update_status
 from rsdcm_bids.io._store import Store
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.reports import _page
 from rsdcm_bids.reports._pictures import draw_matrix
-from rsdcm_bids.reports._subject import write_folder_report, write_subject_report
+from rsdcm_bids.reports._subject import write_subject_report
 from rsdcm_bids.reports._verdict import judge_runs
 from rsdcm_bids.workflows._group import run_group_level
-from tests.workflows.group_study import chain, fit_run, write_xcpd_run
+from tests.workflows.group_study import chain, fit_quickly, write_xcpd_run
 
 NAMES = ["<script>", "</script><img src=x>'", "楔前部 $x^$", "d&e"]
 NETWORKS = ["<b>", "Z", "<b>", "A"]
@@ -49,7 +47,7 @@ def out(tmp_path_factory):
             keep=np.arange(400) > 4,
             displacement=np.full(400, motion),
         )
-        fit_run(path, root / "out", noise=("white", "ar"), common_signals=0, temper=1.0)
+        fit_quickly(path, root / "out", noise=("white", "ar"))
     out = root / "out"
     update_status(Store(out, "1"), [RunStatus("sub-1_task-nap", SKIPPED, "Only <i>9</i> s.")])
     update_status(Store(out, "5"), [RunStatus("sub-5_task-rest", FAILED, "No confounds.")])
@@ -153,7 +151,15 @@ def test_the_verdict_follows_the_sidecar(out):
     assert "0.45 mm" in verdict(MeanFramewiseDisplacement=0.45)
     assert "1 of the 4 regions" in verdict(UncoveredRegions=["d&e"])
     assert "r = 0.30" in verdict(RhoFC=0.3)
-    assert verdict(Warnings=["Too short."]) == "doubtful: Whole, ar: Too short."
+    assert verdict(Warnings=["Too short."]) == "doubtful: Too short. (Whole, ar)"
+
+
+def test_a_doubt_that_fits_share_is_said_once_with_its_range(out):
+    fits = find_fits(out / "sub-4")
+    for fit, value in zip(fits, ("0.12", "-0.30"), strict=True):
+        fit.sidecar["Warnings"] = [f"Halves differ (r = {value})."]
+    (verdict,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
+    assert verdict.doubts == ["Halves differ (r = -0.30 to 0.12)."]
 
 
 def test_a_damaged_model_costs_only_its_own_section(out, tmp_path):
@@ -164,13 +170,13 @@ def test_a_damaged_model_costs_only_its_own_section(out, tmp_path):
 
 
 def test_tables_get_the_same_report_with_a_brain_where_regions_are_known(tmp_path):
-    table = tmp_path / "input.csv"
-    bold = simulate_bold(TRUTH, 300, 2.0)
+    table = tmp_path / "my scan [1].v2.csv"
+    bold = simulate_bold(TRUTH, 150, 2.0)
     pd.DataFrame(bold, columns=load_atlas().names[:4]).to_csv(table, index=False)
-    series = import_table(table, "my scan [1].v2", tmp_path / "out", 2.0)
-    make_fits(series.files, None, ModelOptions(method="em", noise=("white",)))
-    text = write_folder_report(tmp_path / "out").read_text()
-    assert "my scan [1].v2" in text and "arrows on a brain" in text
+    options = ["--tr", "2", "--method", "em", "--noise", "white", "-o", str(tmp_path / "out")]
+    assert main(["fit", str(table), *options]) == 0
+    text = (tmp_path / "out/report.html").read_text()
+    assert "my_scan_[1].v2" in text and "arrows on a brain" in text
     assert "Cannot be shown" not in text and "Truth" not in text
 
 

@@ -1,6 +1,7 @@
 """Participant outputs of a small simulated study, written by the app's own steps."""
 
 import json
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,13 @@ def fit_run(path, out_dir, network="Whole", **options):
     run, _, rest = path.name.partition("_atlas-")
     store = Store(out_dir, run.split("_")[0].removeprefix("sub-"))
     update_status(store, [RunStatus(run, FITTED, atlas=rest.split("_")[0])])
+
+
+def fit_quickly(path, out_dir, **options):
+    """`fit_run` with the simplest model, and without the three refits of the diagnostics."""
+    keys = ("HeldOutGain", "SplitHalfAgreement", "SplitHalfDirectionAgreement")
+    with patch("rsdcm_bids.io._fits.diagnose", return_value=dict.fromkeys(keys) | {"Warnings": []}):
+        fit_run(path, out_dir, common_signals=0, temper=1.0, **options)
 
 
 def chain(first_edge):

@@ -10,7 +10,7 @@ from rsdcm_bids.io._derivatives import read_matrix
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.workflows import _group
 from rsdcm_bids.workflows._group import run_group_level
-from tests.workflows.group_study import chain, fit_run, write_xcpd_run
+from tests.workflows.group_study import chain, fit_quickly, write_xcpd_run
 
 NAMES = ["a", "b", "None", "d"]
 STEM = "task-rest_atlas-Toy_seg-Whole"
@@ -31,7 +31,7 @@ def fitted(tmp_path_factory):
             run = f"sub-{person:02}_ses-{session}_task-rest"
             motion = np.full(400, 0.01 * person)
             path = write_xcpd_run(root / "xcpd", run, series, 2.0, displacement=motion)
-            fit_run(path, root / "out", common_signals=0, temper=1.0)
+            fit_quickly(path, root / "out")
     people = np.arange(1, N_PEOPLE + 2)
     table = pd.DataFrame(
         {
@@ -178,7 +178,7 @@ class TestWithoutReport:
             bold = simulate_bold(chain(0.7), length, 2.0, snr=snr, random_state=person)
             series = pd.DataFrame(bold, columns=NAMES)
             path = write_xcpd_run(tmp_path / "xcpd", f"sub-{person}_task-rest", series, 2.0)
-            fit_run(path, tmp_path / "out", common_signals=0, temper=1.0)
+            fit_quickly(path, tmp_path / "out")
         rows = "".join(f"sub-{person}\t{person % 2}\n" for person in range(20))
         (tmp_path / "xcpd/participants.tsv").write_text(f"participant_id\tworse\n{rows}")
         assert "Expect false effects" in run(tmp_path, covariates=["worse"], adjust_quality=False)
@@ -189,7 +189,7 @@ class TestWithoutReport:
 
     def test_em_fits_are_averaged_with_equal_weights_and_a_warning(self, study):
         for path in sorted(study.glob("xcpd/sub-0[567]/**/*_timeseries.tsv")):
-            fit_run(path, study / "out", method="em", noise=("white",))
+            fit_quickly(path, study / "out", method="em", noise=("white",))
         assert "EM fits carry no uncertainty" in run(study, method="em")
         models = [SparseDCM.load(path) for path in study.glob("out/sub-*/**/*whiteEM_model.npz")]
         (path,) = study.glob("out/group/*stat-effect_*.tsv")
