@@ -81,13 +81,14 @@ def write_run(
     t_r=T_R,
     header_t_r=T_R,
     ending=".nii.gz",
+    dtype=np.float32,
 ):
     """One of fMRIPrep's runs. A NaN column of `series` lies outside the field of view."""
     describe(root, "fMRIPrep")
     series = signal() if series is None else series
     folder = folder_of(root, stem)
     values = np.nan_to_num(1000 + 10 * series.T[LABELS - 1]).astype(np.float32)
-    image = nib.Nifti1Image(values, AFFINE)
+    image = nib.Nifti1Image(values, AFFINE, dtype=dtype)
     image.header.set_zooms((10, 10, 10, header_t_r))
     prefix = "_".join(filter(None, (stem, grid, "desc-preproc_bold")))
     image.to_filename(folder / f"{prefix}{ending}")

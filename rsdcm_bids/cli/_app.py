@@ -25,7 +25,12 @@ UNKNOWN_MEMORY_MB = 2.0**30
 """Stands for no limit, where the steps run on other machines than this."""
 
 _NOT_FOR_XCPD = ("denoise_strategy", "fd_thresh", "dummy_scans")
-_NOT_FOR_PARTICIPANTS = ("covariates", "participants_file", "n_permutations")
+_NOT_FOR_PARTICIPANTS = (
+    "covariates",
+    "participants_file",
+    "n_permutations",
+    "no_quality_adjustment",
+)
 _NOT_FOR_GROUP = (
     *(*_NOT_FOR_XCPD, "min_time", "min_coverage", "space", "bids_filter_file", "band", "snr"),
     *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
@@ -102,6 +107,7 @@ def _group(args: argparse.Namespace) -> int:
         noise=args.noise,
         method=args.method,
         atlas=atlas,
+        adjust_quality=not args.no_quality_adjustment,
         reports_only=args.reports_only,
         log=logger.info,
         **{name: value for name, value in optional.items() if value is not None},

@@ -174,6 +174,13 @@ def _add_group(group: argparse._ArgumentGroup) -> None:
         metavar="N",
         help="for the family-wise error (default: 5000)",
     )
+    add(
+        group,
+        "--no-quality-adjustment",
+        action="store_true",
+        help="do not adjust effects for the precision and noise of each person's fit; "
+        "shorter or noisier scans then pass for weaker connections",
+    )
 
 
 def _add_running(group: argparse._ArgumentGroup) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import binary_closing, binary_dilation, gaussian_filter1d
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._metrics import edges, rho_ec, rmse
@@ -77,8 +77,12 @@ def _write_run(
     values += _TISSUE_SD * confounds[["white_matter"]].to_numpy()
     jerks = (confounds["framewise_displacement"] > 0.5).to_numpy()
     values[jerks] += 5 * _SIGNAL_SD * rng.standard_normal((jerks.sum(), values.shape[1]))
-    palette = np.rint(np.column_stack([np.zeros(N_VOLUMES), values])).astype(np.int16)
-    image = nib.Nifti1Image(palette[:, np.asarray(parcels.dataobj).T].T, parcels.affine)
+    # The last two columns fill the voxels outside the brain, and those in no parcel.
+    palette = np.column_stack([values, np.tile([0, 0.7 * _BASELINE], (N_VOLUMES, 1))])
+    labels = np.asarray(parcels.dataobj).astype(int)
+    brain = binary_dilation(binary_closing(np.pad(labels > 0, 4), iterations=4))[4:-4, 4:-4, 4:-4]
+    columns = np.where(labels > 0, labels - 1, np.where(brain, -1, -2))
+    image = nib.Nifti1Image(np.rint(palette).astype(np.int16)[:, columns.T].T, parcels.affine)
     image.header.set_zooms((VOXEL_MM, VOXEL_MM, VOXEL_MM, T_R))
     image.header.set_xyzt_units("mm", "sec")
     bold = f"{stem}_space-{GORDON_SPACES[0]}_res-{VOXEL_MM}_desc-preproc_bold"

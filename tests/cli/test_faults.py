@@ -130,7 +130,9 @@ def test_only_a_changed_input_is_fitted_again_though_its_time_is_kept(finished, 
     times = only(root, "*run-2*bold.nii.gz").stat()
     bold = write_run(root, "sub-01_task-rest_run-2", series=signal(3))
     os.utime(bold, ns=(times.st_atime_ns, times.st_mtime_ns))
-    participant(root, out, *finished[2])
+    # Another of nipype's plugins must reach the same verdict.
+    (plugin := tmp_path / "plugin.yml").write_text("plugin: Linear\n")
+    participant(root, out, *finished[2], "--use-plugin", plugin)
     now = snapshot(out, FITS)
     assert now[first[0]] == first[1] and now[second[0]][0] != second[1][0]
 
