@@ -28,6 +28,7 @@ root=$1; shift
 mount --bind "$root" "$root" && mount -o remount,bind,ro "$root"
 mount -t proc proc "$root/proc"
 mount -t tmpfs tmpfs "$root/tmp"
+mount -t tmpfs tmpfs "$root/dev/shm"
 exec "$@"
 """
 CHECK_ATLAS = "from rsdcm_bids.io._surface_atlas import fetch_gordon_surface as f; print(f())"
