@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.io._files import require_content
 from rsdcm_bids.io._fits import make_fits
 from rsdcm_bids.io._methods import withdraw_citation, write_citation
 from rsdcm_bids.io._outdated import clear_outdated
@@ -29,6 +30,7 @@ def fit_tables(
 ) -> list[RunStatus]:
     """Fit each table, or all as one, and write the status table and the report."""
     check_model_options(model, t_r)
+    require_content(*tables)
     names = _names(list(dict.fromkeys(tables)), out_dir)
     store = Store(out_dir)
     if clear_outdated(store, names.values(), [None], {}, model):

@@ -88,7 +88,8 @@ def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str
         "--common-signals",
         type=number(int, 0, auto=True),
         metavar="N",
-        help=f"signals that all regions share outside A (default: {default.common_signals})",
+        help="signals that all regions share outside the network "
+        f"(default: {default.common_signals})",
     )
     add(
         group,

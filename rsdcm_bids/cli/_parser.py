@@ -40,7 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_selection(parser.add_argument_group("Selection"))
     _add_regions(parser.add_argument_group("Regions"))
-    _add_denoising(parser.add_argument_group("Denoising (not for XCP-D input, but for --min-time)"))
+    _add_denoising(parser.add_argument_group("Denoising (to XCP-D input, only --min-time applies)"))
     add_model_options(
         parser, matrix="the whole atlas", runs="a session's scans that differ only in run and dir"
     )

@@ -61,10 +61,7 @@ def check_output_folder(out_dir: Path, *inputs: Path) -> None:
         raise InputError(f"OUT_DIR {out_dir} is a file, not a folder.")
     foreign = (out_dir / "dataset_description.json").exists() and _generator(out_dir) != NAME
     if foreign or any(out_dir.resolve() == folder.resolve() for folder in inputs):
-        raise InputError(
-            f"OUT_DIR {out_dir} holds another dataset. "
-            f"Choose a folder of its own, such as {out_dir / 'derivatives' / NAME}."
-        )
+        raise InputError(f"OUT_DIR {out_dir} holds another dataset. Choose a folder of its own.")
 
 
 def _generator(folder: Path) -> str:
