@@ -49,17 +49,25 @@ class _Progress:
                 steps |= {fit_step(index, net): f"{name} {net}" for net in plan.networks}
             self.labels |= {(subject_wf_name(number), step): text for step, text in steps.items()}
         self.outcomes: dict[str, dict[str, Outcome]] = defaultdict(dict)
-        self.crashed: list[Any] = []
+        self.crashed: set[tuple[str, str]] = set()
 
     def __call__(self, node: Any, event: str) -> None:
         key = _key(node)
         if event == "start":
             logger.debug("Starting %s", self.labels.get(key, node.name))
         elif event == "exception":
-            self.crashed.append(node)
+            self.crashed.add(key)
         elif key in self.labels:
             result = node.result
             self.record(key, result.outputs.outcome, result.runtime.duration)
+
+    def report_crash(self, node: Any, result: dict[str, Any]) -> None:
+        """Stands in for nipype's, which itself fails on a job that left no result."""
+        lines = "".join(result["traceback"]).strip().splitlines()
+        logger.debug("\n".join(lines))
+        cause = next((line for line in reversed(lines) if "Error" in line), lines[-1])
+        if _key(node) in self.labels:
+            self.record(_key(node), Outcome(FAILED, cause.strip()))
 
     def record(self, key: tuple[str, str], outcome: Outcome, seconds: float = 0.0) -> None:
         self.outcomes[key[0]][key[1]] = outcome
@@ -120,13 +128,15 @@ def execute(
     }
     if choice["plugin"] == "SLURM" and threads > 1:
         arguments["sbatch_args"] = f"--cpus-per-task={threads} {arguments.get('sbatch_args', '')}"
+    plugin = runner(plugin_args=arguments)
+    plugin._report_crash = progress.report_crash
     if runner is IsolatedPlugin and len(plan.subjects) > 1:
         for module in _LOADED_ON_DEMAND:
             import_module(module)
     # The scheduler collects garbage before each step, which would walk every loaded library.
     gc.freeze()
     try:
-        workflow.run(plugin=runner(plugin_args=arguments))
+        workflow.run(plugin=plugin)
     except Exception:
         if not progress.crashed:
             raise
@@ -138,18 +148,11 @@ def _account(
     plan: Plan, out_dir: Path, progress: _Progress, truth: Any
 ) -> tuple[list[RunStatus], bool]:
     """Nipype drops all that depends on a step that was cut short, so summarise those here."""
-    for node in progress.crashed:
-        if _key(node) in progress.labels:
-            lines = "".join(getattr(node, "_traceback", None) or ["It was cut short."])
-            cause = lines.partition("\n\nWhen creating this crashfile")[0].strip().splitlines()[-1]
-            progress.record(_key(node), Outcome(FAILED, cause.strip()))
     rows, reported = [], True
     for number, subject in enumerate(plan.subjects):
         name = subject_wf_name(number)
         outcomes = progress.outcomes[name]
-        if SUMMARY not in outcomes or any(
-            _key(node) == (name, SUMMARY) for node in progress.crashed
-        ):
+        if SUMMARY not in outcomes or (name, SUMMARY) in progress.crashed:
             step = partial(summarise, out_dir, subject, plan.networks, outcomes, truth)
             start = time.monotonic()
             progress.record((name, SUMMARY), attempt(step), time.monotonic() - start)

@@ -5,6 +5,7 @@ and its workers outlive a parent that is killed. Here a killed worker fails only
 workers end with their parent, and each node's memory goes back to the system.
 """
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -14,10 +15,14 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin
+
+from rsdcm_bids.io._status import explain
 
 # A fork inherits the loaded libraries, which take seconds to import. Only Linux forks safely.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+logger = logging.getLogger(__name__)
 
 
 class IsolatedPlugin(MultiProcPlugin):
@@ -59,7 +64,7 @@ class IsolatedPlugin(MultiProcPlugin):
             f"Its process was killed (exit code {worker.exitcode}), most likely for want of "
             "memory. Lower --nprocs, or ask for more memory."
         )
-        return {"result": None, "traceback": [cause]}
+        return {"result": None, "traceback": cause}
 
     def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> list[int]:
         """Finish one subject before starting the next, and start its largest fit first."""
@@ -75,7 +80,13 @@ def _work(node: Any, updatehash: bool, sender: Connection) -> None:
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    sender.send(run_node(node, updatehash, 0)["traceback"])
+    try:
+        node.run(updatehash=updatehash)
+    except Exception as error:
+        logger.debug("Nipype failed here:", exc_info=True)
+        sender.send(explain(error))
+    else:
+        sender.send(None)
 
 
 def _end_with_parent() -> None:

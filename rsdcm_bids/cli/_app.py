@@ -45,7 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> int:
     if args.dry_run and (args.reports_only or args.analysis_level == "group"):
         raise InputError("--dry-run lists runs to fit: use it at the participant level, alone.")
-    with scratch_folder(None if args.dry_run else args.work_dir) as scratch:
+    work_dir = None if args.dry_run else args.work_dir
+    with scratch_folder(work_dir, keep=bool(work_dir and args.verbose)) as scratch:
         return _group(args) if args.analysis_level == "group" else run_participants(args, scratch)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import signal
 import sys
 import tempfile
@@ -58,22 +59,23 @@ def _set_up_log(verbose: int) -> None:
 
 
 @contextmanager
-def scratch_folder(work_dir: Path | None = None) -> Iterator[Path]:
+def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator[Path]:
     """A folder of its own for a job, so that jobs can share one. Enter it before plotting."""
     try:
         if work_dir:
             work_dir.mkdir(parents=True, exist_ok=True)
-        folder = tempfile.TemporaryDirectory(
-            prefix="rsdcm-", dir=work_dir, ignore_cleanup_errors=True
-        )
+        folder = Path(tempfile.mkdtemp(prefix="rsdcm-", dir=work_dir))
     except OSError as error:
-        raise InputError(f"Cannot write temporary files ({error}). Pass another -w.") from None
-    with folder:
-        # Matplotlib would otherwise make its folders in the home, which may be read-only.
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        if not os.access(cache / "matplotlib", os.W_OK):
-            os.environ.setdefault("MPLCONFIGDIR", os.path.join(folder.name, "matplotlib"))
-        yield Path(folder.name)
+        raise InputError(f"Cannot write temporary files ({error}). Set TMPDIR, or -w.") from None
+    # Matplotlib would otherwise make its folders in the home, which may be read-only.
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    if not os.access(cache / "matplotlib", os.W_OK):
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+    try:
+        yield folder
+    finally:
+        if not keep:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def available_cores() -> int:
