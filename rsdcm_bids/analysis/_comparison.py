@@ -33,7 +33,7 @@ _COLUMNS = {
     "converged": "Whether the fit met its stopping rule.",
     "compared_with": "The simpler model that gain and the p-values refer to.",
     "gain": "Log evidence less that of the simpler model.",
-    "p_gain": "Chance of so large a gain, by any richer model, in scans drawn from the simpler one.",
+    "p_gain": "Chance of so large a gain, by any richer model, in draws from the simpler one.",
     "p_disagreement": "Chance of so low a correlation between the two models' networks, in scans "
     "drawn from the simpler one.",
     "preferred": "Whether this model is the verdict.",

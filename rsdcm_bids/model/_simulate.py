@@ -109,7 +109,7 @@ def simulate_bold(
     random_state
         A seed or a numpy Generator.
     """
-    network = _checked_network(connectivity)
+    network = check_network(connectivity)
     for name, value in (("t_r", t_r), ("activity_sd", activity_sd)):
         if not 0 < value < np.inf:
             raise InputError(f"{name} must be a positive number; got {value}.")
@@ -118,7 +118,7 @@ def simulate_bold(
     if not isinstance(n_volumes, int | np.integer) or n_volumes < 2:
         raise InputError(f"n_volumes must be a whole number of at least 2; got {n_volumes}.")
     rng, n = np.random.default_rng(random_state), len(network)
-    parameters = _balloon.draw_parameters(rng, n) if balloon is None else _checked(balloon, n)
+    parameters = _balloon.draw_parameters(rng, n) if balloon is None else _check_balloon(balloon, n)
     rates = _drive_rates(noise, drive_rates, n, rng)
 
     # Heun's method needs a step below the time constant τξ of blood volume.
@@ -144,7 +144,7 @@ def simulate_bold(
     return bold + bold.std(axis=0) / np.sqrt(snr) * rng.standard_normal(bold.shape)
 
 
-def _checked_network(connectivity: ArrayLike) -> np.ndarray:
+def check_network(connectivity: ArrayLike) -> np.ndarray:
     network = np.asarray(connectivity, float)
     if network.ndim != 2 or network.shape[0] != network.shape[1] or not network.size:
         raise InputError(f"connectivity must be a square matrix; got shape {network.shape}.")
@@ -159,7 +159,7 @@ def _checked_network(connectivity: ArrayLike) -> np.ndarray:
     return network
 
 
-def _checked(balloon: ArrayLike, n: int) -> np.ndarray:
+def _check_balloon(balloon: ArrayLike, n: int) -> np.ndarray:
     parameters = np.asarray(balloon, float)
     if parameters.shape not in ((5,), (n, 5)):
         raise InputError(f"balloon must have shape (5,) or ({n}, 5); got {parameters.shape}.")

@@ -74,8 +74,8 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
         )
     problem = make_problem(runs, settings)
     with threadpool_limits(None if settings.n_jobs == -1 else settings.n_jobs):
-        start, warm_up = _parameters.start(problem), _iteration.warm_up_steps(problem)
-        point, prior, converged, n_iter = _iteration.estimate(problem, start, warm_up, progress)
+        start, accelerate = _parameters.start(problem), _iteration.can_accelerate(problem)
+        point, prior, converged, n_iter = _iteration.estimate(problem, start, accelerate, progress)
     parts, model = problem.split(point.vector), point.model
     rates = problem.drive_rates(parts)
     covariance = _state_space.bold_covariance(model)

@@ -12,23 +12,25 @@ from rsdcm_bids.inference._em._smoother import invert, smooth
 from rsdcm_bids.inference._em._state_space import StateSpace
 from rsdcm_bids.inference._records import Progress
 
-TOLERANCE = 5e-3
-"""The paper's stopping rule: ‖ΔA‖ / ‖A‖ over one iteration. The paper gives no value. In
-simulations the error of A no longer falls by the time that this is reached."""
+TOLERANCE = 1e-2
+"""The paper's stopping rule: ‖ΔA‖ / ‖A‖ over one iteration. The paper gives no value. Past this,
+plain EM creeps on for dozens of iterations that do not bring A nearer the truth in simulations."""
+ACCELERATED_TOLERANCE = 5e-3
+"""An accelerated fit settles in fewer updates of γ than pruning needs, so it is held longer."""
 MAX_ITERATIONS = 300
 """About five times what a fit usually takes."""
 M_STEPS = 2
 """Steps up the expected log posterior in each iteration. Any rise keeps EM's guarantee."""
 
-WARM_UP_STEPS = 40
-"""Quasi-Newton steps on the log posterior itself before γ is first updated.
+WARM_UP_STEPS = 25
+"""Accelerated steps before γ is first updated.
 
 EM learns the direction of an edge slowly, slowest under coloured drive, and γ meanwhile prunes
-what it has not yet learned. Forty steps do the work of several hundred EM iterations.
+what it has not yet learned. Fewer than 15 steps did not prevent that; more than 25 gained little.
 """
-WARM_UP_VOLUMES = 12
-"""Kept volumes a region that the warm-up needs. With fewer, a dense A overfits: in simulations
-the warm-up helped at 43 and at 15, and harmed at 6."""
+ACCELERATE_VOLUMES = 12
+"""Kept volumes a region from which the fit is accelerated. With fewer, the dense A of the warm-up
+overfits: in simulations acceleration helped at 43 and at 15, and harmed at 6."""
 
 MIN_VARIANCE = 1e-10
 """Floor of γ, which keeps the prior precision finite."""
@@ -44,32 +46,35 @@ class Estimate(NamedTuple):
     n_iter: int
 
 
-def warm_up_steps(problem: Problem) -> int:
+def can_accelerate(problem: Problem) -> bool:
     volumes = sum(run.keep.sum() for run in problem.runs)
-    return WARM_UP_STEPS if volumes >= WARM_UP_VOLUMES * len(problem.variance) else 0
+    return bool(volumes >= ACCELERATE_VOLUMES * len(problem.variance))
 
 
 def estimate(
-    problem: Problem, vector: np.ndarray, warm_up: int, progress: Progress | None = None
+    problem: Problem, vector: np.ndarray, accelerate: bool, progress: Progress | None = None
 ) -> Estimate:
     """Iterate from the parameters `vector` until A settles."""
     n = len(problem.variance)
     # By the circular law, edges of variance 1/n are as large as a stable A = -I allows.
     variances = START_DECAY**2 * np.where(np.eye(n), 1, 1 / n)
-    prior, point = make_prior(problem, vector, variances), expectation(problem, vector)
-    if warm_up:
-        blocks = information(problem, point.vector, point.model, point.moments)
-        point = descend(partial(expectation, problem), point, prior, blocks, warm_up)
+    point = expectation(problem, vector)
+    if accelerate:
+        prior = make_prior(problem, vector, variances)
+        point = accelerated_step(problem, point, prior, WARM_UP_STEPS)
         variances = update_variances(problem, point, variances)
 
+    step, tolerance = (
+        (accelerated_step, ACCELERATED_TOLERANCE) if accelerate else (em_step, TOLERANCE)
+    )
     for iteration in range(1, MAX_ITERATIONS + 1):
         before, prior = point, make_prior(problem, vector, variances)
-        point = em_step(problem, point, prior)
+        point = step(problem, point, prior)
         variances = update_variances(problem, point, variances)
         if progress:
             progress(iteration)
         old, new = (problem.split(each.vector).connectivity for each in (before, point))
-        if converged := bool(np.linalg.norm(new - old) < TOLERANCE * np.linalg.norm(new)):
+        if converged := bool(np.linalg.norm(new - old) < tolerance * np.linalg.norm(new)):
             break
     return Estimate(point, prior, converged, iteration)
 
@@ -93,7 +98,7 @@ def expectation(problem: Problem, vector: np.ndarray, model: StateSpace | None =
     return Point(vector, -moments.log_likelihood, gradient, model, moments)
 
 
-def em_step(problem: Problem, point: Point, prior: Prior) -> Point:
+def em_step(problem: Problem, point: Point, prior: Prior, steps: int = M_STEPS) -> Point:
     """The M step from a point's moments, and the E step at its result."""
 
     def expected(vector: np.ndarray, model: StateSpace | None = None) -> Point:
@@ -102,8 +107,18 @@ def em_step(problem: Problem, point: Point, prior: Prior) -> Point:
 
     moments = point.moments
     blocks = information(problem, point.vector, point.model, moments)
-    best = descend(expected, expected(point.vector, point.model), prior, blocks, M_STEPS)
+    best = descend(expected, expected(point.vector, point.model), prior, blocks, steps)
     return expectation(problem, best.vector, best.model)
+
+
+def accelerated_step(problem: Problem, point: Point, prior: Prior, steps: int = M_STEPS) -> Point:
+    """`em_step` with a fresh E step after each move, so that it climbs the log posterior itself.
+
+    The quasi-Newton update then learns how much of the complete-data information is missing
+    (Jamshidian and Jennrich 1997). The fixed points are EM's.
+    """
+    blocks = information(problem, point.vector, point.model, point.moments)
+    return descend(partial(expectation, problem), point, prior, blocks, steps)
 
 
 def update_variances(problem: Problem, point: Point, variances: np.ndarray) -> np.ndarray:
