@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
+MAX_DEFAULT_THREADS = 8
+"""Unless asked, a fit takes no more: its threads share the frequencies, and a scan has few."""
+
 
 def _settle(name: str, value: Any) -> Any:
     """One spelling for each value, and paths that hold in any working directory."""

@@ -14,7 +14,7 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._options import Resources
+from rsdcm_bids._options import MAX_DEFAULT_THREADS, Resources
 from rsdcm_bids.interfaces._summary import summarise
 from rsdcm_bids.io._names import REPEAT, stem
 from rsdcm_bids.io._planning import Plan, fit_step, series_step
@@ -22,9 +22,6 @@ from rsdcm_bids.io._status import FAILED, FITTED, Outcome, RunStatus, attempt
 from rsdcm_bids.workflows._nodes import MB_PER_GB
 from rsdcm_bids.workflows._participant import SUMMARY, init_participant_wf, subject_wf_name
 from rsdcm_bids.workflows._plugin import IsolatedPlugin
-
-MAX_DEFAULT_THREADS = 8
-"""Unless asked, a fit takes no more: its threads share the frequencies, and a scan has few."""
 
 LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""

@@ -39,7 +39,8 @@ class IsolatedPlugin(MultiProcPlugin):
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         self._taskid += 1
         receiver, sender = _CONTEXT.Pipe(duplex=False)
-        worker = _CONTEXT.Process(target=_work, args=(node, updatehash, sender))
+        log = logging.getLogger("rsdcm_bids").level
+        worker = _CONTEXT.Process(target=_work, args=(node, updatehash, sender, log))
         worker.start()
         sender.close()
         self._task_obj[self._taskid] = worker, receiver
@@ -76,7 +77,12 @@ class IsolatedPlugin(MultiProcPlugin):
         return sorted(jobids, key=urgency)
 
 
-def _work(node: Any, updatehash: bool, sender: Connection) -> None:
+def _work(node: Any, updatehash: bool, sender: Connection, log_level: int) -> None:
+    package = logging.getLogger("rsdcm_bids")
+    if not package.handlers:  # A spawned process inherits no settings.
+        package.addHandler(logging.StreamHandler())
+        package.setLevel(log_level)
+        logging.getLogger("nipype.workflow").disabled = True
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()

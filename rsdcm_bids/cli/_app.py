@@ -82,8 +82,6 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
     if reported:
         only = plan.subjects[0].subject if len(plan.subjects) == 1 else "*"
         logger.info("Report: %s", out_dir / f"sub-{only}.html")
-    if (out_dir / "group").exists():
-        logger.info("If any fit is new, run the group level again: it does not follow by itself.")
     return status if reported else FAILURE
 
 

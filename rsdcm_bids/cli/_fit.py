@@ -2,7 +2,7 @@
 
 import argparse
 
-from rsdcm_bids._options import ModelOptions
+from rsdcm_bids._options import MAX_DEFAULT_THREADS, ModelOptions
 from rsdcm_bids.cli._arguments import add_model_options, add_resource_options, path
 from rsdcm_bids.cli._running import (
     WRONG_CALL,
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
             args.tr,
             args.output_dir,
             ModelOptions.pick(vars(args)),
-            args.nprocs or available_cores(),
+            args.nprocs or min(available_cores(), MAX_DEFAULT_THREADS),
             args.mem_mb or available_memory_mb(),
         )
     status = conclude(rows)

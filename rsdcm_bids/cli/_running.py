@@ -1,6 +1,7 @@
 """What surrounds every command: its log, its limits, its scratch folder and its exit status."""
 
 import logging
+import math
 import os
 import shutil
 import signal
@@ -90,6 +91,8 @@ def available_cores() -> int:
 
 def available_memory_mb() -> float:
     """The least of the machine's memory and what a container, SLURM or ulimit allows."""
+    if sys.platform == "win32":
+        return math.inf
     import resource
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]

@@ -31,10 +31,11 @@ from rsdcm_bids.io._fit_files import (
 )
 from rsdcm_bids.io._names import REPEAT, stem
 from rsdcm_bids.io._series import recorded_atlas, store_of
-from rsdcm_bids.io._status import FITTED, Outcome, Skip, withdraw
+from rsdcm_bids.io._status import FITTED, Outcome, Skip
 from rsdcm_bids.io._store import Record, Store, fingerprint
 from rsdcm_bids.io._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.io._tables import read_structure
+from rsdcm_bids.io._withdrawal import withdraw
 
 PULSE_SECONDS = 15.0
 """A long fit reports this often: enough to show life, little enough for a cluster's log."""

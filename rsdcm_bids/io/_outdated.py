@@ -15,8 +15,8 @@ from rsdcm_bids.io._derivatives import SOFTWARE
 from rsdcm_bids.io._fit_files import split_name
 from rsdcm_bids.io._fits import model_settings
 from rsdcm_bids.io._names import scan_name
-from rsdcm_bids.io._status import withdraw
 from rsdcm_bids.io._store import Record, Store
+from rsdcm_bids.io._withdrawal import withdraw
 
 logger = logging.getLogger(__name__)
 

@@ -22,9 +22,10 @@ from rsdcm_bids.io._extraction import extract
 from rsdcm_bids.io._files import NoContent, digest, file_digest
 from rsdcm_bids.io._inspection import Inspection, inspect_run
 from rsdcm_bids.io._names import dataset_root, entities, func_folder, run_name
-from rsdcm_bids.io._status import FITTED, Outcome, withdraw
+from rsdcm_bids.io._status import FITTED, Outcome
 from rsdcm_bids.io._store import Record, Store, fingerprint
 from rsdcm_bids.io._tables import read_series
+from rsdcm_bids.io._withdrawal import withdraw
 
 XCPD = "xcpd"
 TABLE_ENDING = "_desc-input_timeseries.tsv"

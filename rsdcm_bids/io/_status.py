@@ -157,15 +157,6 @@ def update_status(
         write_table(store.status, pd.DataFrame(cells, columns=list(COLUMNS)), sidecar)
 
 
-def withdraw(store: Store, tables: Iterable[Path]) -> list[Path]:
-    """Remove results, and the status table's word that they exist."""
-    with store.locked():
-        removed = store.withdraw(tables)
-        if removed and store.status.exists():
-            update_status(store)
-    return removed
-
-
 def _label(table: Path, run: str) -> str:
     found = entities(table.name.removeprefix(run))
     return "_".join(f"{key}-{found[key]}" for key in ("seg", "desc") if key in found)

@@ -26,6 +26,7 @@ from tests.datasets import (
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds its workers in /proc")
 
 FITS = "*_stat-effective_desc-ar_relmat.tsv"
+MANY_THREADS = {"OMP_NUM_THREADS": "4", "OPENBLAS_NUM_THREADS": "4"}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def finished(tmp_path_factory):
 
 def start(root, out, *options):
     call = command("rsdcm-bids", root, out, "participant", "--nprocs", 1, *options)
-    return subprocess.Popen(call, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(call, stderr=subprocess.PIPE, text=True, env=os.environ | MANY_THREADS)
 
 
 def wait_for(condition, seconds=120):
@@ -84,7 +85,11 @@ def test_after_kills_the_same_command_finishes_without_redoing_a_fit(finished, t
         with start(root, out, *options) as job:
             wait_for(lambda sign=sign: list(out.rglob(sign)))
             children = workers(job)
+            threads = os.listdir(f"/proc/{job.pid}/task")
             job.kill()
+        assert len(children) <= len(threads) == 1, (
+            "--nprocs 1 allows no second worker or BLAS thread"
+        )
         wait_for(lambda pids=children: all(state_and_parent(pid)[0] == "Z" for pid in pids))
         visible = {path: data for path, data in results(out).items() if path.name[0] != "."}
         assert visible.items() <= results(reference).items()

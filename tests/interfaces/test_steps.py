@@ -87,6 +87,18 @@ def test_the_results_of_a_run_that_was_thrown_out_go_with_it(base):
     assert not snapshot(base / "out", "sub-01_*")
 
 
+def test_only_the_group_analyses_that_used_a_changed_fit_go_with_it(base):
+    (folder := base / "out" / "group").mkdir()
+    people = {"Back_desc-ar": "sub-01", "Back_desc-var": "sub-01", "Front_desc-ar": "sub-010"}
+    for name, person in people.items():
+        (folder / f"task-rest_atlas-Tiny_seg-{name}_design.tsv").write_text(f"id\n{person}\n")
+        (folder / f"task-rest_atlas-Tiny_seg-{name.replace('_', '_stat-z_')}_relmat.tsv").touch()
+    (page := base / "out" / "group.html").touch()
+    extract(base, dummy_scans=3)
+    assert not page.exists() and not list(folder.glob("*Back*desc-ar*"))
+    assert len(list(folder.iterdir())) == 4
+
+
 def test_a_moved_study_is_up_to_date(base):
     before = snapshot(base / "out", "sub-01_*")
     assert fit(extract(base).timeseries_file, noise=["white", "ar"]).outcome.reused
