@@ -1,7 +1,6 @@
 """What a call is going to do, settled before any work so that a wrong call costs nothing."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,8 +9,8 @@ from pathlib import Path
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
 from rsdcm_bids.analysis._comparison import check_bootstrap
-from rsdcm_bids.inference._checks import MIN_VOLUMES, T_R_RANGE, check_settings
-from rsdcm_bids.inference._limits import backend, check_size
+from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
+from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.io._atlas import GORDON, Atlas, atlas_from_names, load_atlas
 from rsdcm_bids.io._dataset import Dataset
 from rsdcm_bids.io._finding import choose_runs, list_files
@@ -91,8 +90,8 @@ def check_model_options(options: ModelOptions, t_r: float = T_R_RANGE[0]) -> Non
     """Refuse settings that no data could mend. The shortest TR allows every band."""
     for noise in options.noise:
         settings = check_settings(make_estimator(options, t_r, noise=noise))
-        if check := getattr(backend(options.method), "check_settings", None):
-            check(settings)
+        if options.method == "em":
+            backend("em").check_settings(settings)
     check_bootstrap(options.bootstrap, len(options.noise))
 
 
@@ -104,30 +103,40 @@ def make_plan(
     networks: Sequence[str] | None,
     memory_mb: float,
 ) -> Plan:
-    """Find the runs, look at each, and check the settings against them."""
+    """Find the runs, and refuse a network that is too large even for the shortest of them."""
     check_model_options(model)
     labels = _participants(dataset, selection)
     if len(labels) > MANY_SUBJECTS:
         logger.info("Looking for the runs of %d subjects", len(labels))
-    if not dataset.is_xcpd:
-        atlas = load_atlas(series.atlas, series.atlas_labels)
-        subsets = choose_subsets(atlas, networks)
-        _check_subsets(atlas, subsets, MIN_VOLUMES, model, math.inf)
-        subjects = [_plan_subject(dataset, label, selection, atlas, model) for label in labels]
-    elif series.atlas.replace("+", "").isalnum():
-        name = GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
-        subjects = [_plan_subject(dataset, label, selection, name, model) for label in labels]
-        tables = (run.path for subject in subjects for run in subject.runs)
-        # Its parcels are known only from a table. Where none can be read, there is nothing to fit.
-        atlas = first_xcpd_atlas(tables, series.atlas_labels) or atlas_from_names(name, ())
-        subsets = choose_subsets(atlas, networks) if atlas.names else []
-    else:
-        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
-    lengths = (sum(run.n_volumes for run in group) for plan in subjects for group in plan.groups)
-    _check_subsets(
-        atlas, subsets, min(filter(None, lengths), default=MIN_VOLUMES), model, memory_mb
-    )
+    atlas = _xcpd_name(series) if dataset.is_xcpd else load_atlas(series.atlas, series.atlas_labels)
+    subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+    wanted, subjects, shortest = atlas, [], 0
+    for label in labels:
+        subjects.append(subject := _plan_subject(dataset, label, selection, wanted, model))
+        if isinstance(atlas, str):
+            # Its parcels are known only from a table.
+            tables = (run.path for run in subject.runs)
+            atlas = first_xcpd_atlas(tables, series.atlas_labels) or atlas
+            subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+        lengths = [sum(run.n_volumes for run in group) for group in subject.groups]
+        if not shortest and any(lengths):
+            # Too many regions are refused without waiting for a large study to be indexed.
+            _check_sizes(subsets, min(min(filter(None, lengths)), MAX_VOLUMES), model, None)
+        shortest = min(filter(None, [shortest, *lengths]), default=0)
+    if isinstance(atlas, str):
+        return Plan(dataset, atlas_from_names(atlas, ()), [], subjects, series, model)
+    if shortest:
+        _check_sizes(subsets, shortest, model, memory_mb)
+    if model.structure:
+        weights = read_structure(model.structure, atlas.names)
+        check_settings(make_estimator(model, T_R_RANGE[0], structure=weights))
     return Plan(dataset, atlas, subsets, subjects, series, model)
+
+
+def _xcpd_name(series: SeriesOptions) -> str:
+    if not series.atlas.replace("+", "").isalnum():
+        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
+    return GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
 
 
 def _participants(dataset: Dataset, selection: Selection) -> list[str]:
@@ -186,15 +195,11 @@ def choose_subsets(atlas: Atlas, networks: Sequence[str] | None) -> list[Subset]
     return list({subset.name: subset for subset in chosen}.values())
 
 
-def _check_subsets(
-    atlas: Atlas, subsets: Sequence[Subset], n_volumes: int, model: ModelOptions, memory_mb: float
+def _check_sizes(
+    subsets: Sequence[Subset], n_volumes: int, model: ModelOptions, memory_mb: float | None
 ) -> None:
-    """Refuse a network that is too large even for the shortest run."""
     for subset in subsets:
         try:
             check_size(len(subset.names), n_volumes, model.method, memory_mb)
         except InputError as error:
             raise InputError(f"--networks {subset.name}: {error}") from None
-    if model.structure and subsets:
-        weights = read_structure(model.structure, atlas.names)
-        check_settings(make_estimator(model, T_R_RANGE[0], structure=weights))
