@@ -63,9 +63,17 @@ def test_barrier_acts_near_instability_and_unstable_is_refused():
     assert evaluate(theta - shift + 0.01 * np.eye(*theta.shape), *rest) is None
     theta = theta - shift - 0.01 * np.eye(*theta.shape)
     result = evaluate(theta, *rest)
-    assert result.barrier > 0
-    numeric = differences(lambda t: evaluate(t, *rest).barrier, theta, 1e-7)
-    np.testing.assert_allclose(result.barrier_gradient.ravel(), numeric, rtol=1e-4, atol=1e-4)
+    assert result.poles.barrier > 0
+
+    def poles(a):
+        return evaluate(np.hstack([a, theta[:, N:]]), *rest).poles
+
+    numeric = differences(lambda a: poles(a).barrier, theta[:, :N], 1e-7)
+    np.testing.assert_allclose(result.poles.barrier_gradient.ravel(), numeric, 1e-4, 1e-4)
+    rates = differences(lambda a: poles(a).rates, theta[:, :N], 1e-7)
+    assert 1 < len(result.poles.rates) < N  # real and complex poles
+    for mode, numeric in enumerate(rates.T):
+        np.testing.assert_allclose(result.poles.normal(mode).ravel(), numeric, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", NOISES)

@@ -6,10 +6,12 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
-from rsdcm_bids.inference._spectral import _fit
+from rsdcm_bids.inference._spectral._fit import Fitter
+from rsdcm_bids.inference._spectral._problem import prepare
+from rsdcm_bids.inference._spectral._summary import summarise
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import Gaps, complete
-from rsdcm_bids.inference._spectral._likelihood import evaluate
+from rsdcm_bids.inference._spectral._likelihood import evaluate, observed_cost
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._preprocessing import standardise
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
@@ -27,8 +29,11 @@ def memory_mb(n_regions: int, n_volumes: int) -> float:
 
 
 def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -> Fit:
+    """Fit the model to the runs."""
     with threads(settings.n_jobs) as run:
-        return _fit.fit(runs, settings, progress, run)
+        state = Fitter(prepare(runs, settings), run)
+        state.fit(progress)
+        return summarise(state)
 
 
 def _model(fit: Fit, settings: Settings) -> Model:
@@ -64,10 +69,8 @@ def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
     model = _model(fit, settings).at(bins.omega, stored["responses"])
     result = evaluate(stored["theta"], model, bins, np.zeros(len(log_gain), bool))
     assert result is not None  # a fitted A is stable
-    n = len(fit.connectivity)
-    size = n * bins.count.sum()
-    log_det = result.cost - result.quadratic + n * bins.count @ log_gain + size * np.log(2 * np.pi)
-    return float(-(kept * log_det + result.quadratic - (1 - kept) * size) / volumes)
+    filter_cost = kept * len(fit.connectivity) * bins.count @ log_gain
+    return float(-(observed_cost(result, bins, kept) + filter_cost) / volumes)
 
 
 def sample(fit: Fit, settings: Settings, n_volumes: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,11 +12,12 @@ from rsdcm_bids._errors import InputError
 
 TAPER = 0.1
 """Share of a run under the cosine flanks of its Tukey window, which curbs leakage."""
-BIN_WIDTH = 0.004
-"""Hz, at zero frequency: a sixth of the half-width of a slow mode with a pole at -0.15 Hz."""
-BIN_GROWTH = 0.07
+TAPER_EFFICIENCY = (1 - 5 * TAPER / 8) ** 2 / (1 - 93 * TAPER / 128)
+"""The share of the information that the window leaves: (mean w²)² / mean w⁴."""
+BIN_WIDTH = 0.005
+"""Hz, at zero frequency: a fifth of the half-width of a slow mode with a pole at -0.15 Hz."""
+BIN_GROWTH = 0.1
 """Bins widen by this share of their frequency, as the spectrum gets smoother."""
-MIN_COEFFICIENTS = 8
 
 
 @dataclass(frozen=True)

@@ -1,51 +1,105 @@
-"""Common signals: how many there are, where they start, and their spectra."""
+"""Common signals: where they start, their spectra, and whether they are worth keeping.
+
+The first is a global signal, with any spectrum and nearly equal loadings. The others are noise
+that regions share, such as breathing: their loadings are free, but they may hold no more power
+at low frequencies than at those that the BOLD response cannot pass. Without these two limits a
+common signal is as good an account of a network as A is, and two scans choose differently.
+"""
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import Bins
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
 
+FAST = 0.15
+"""Hz. Above it the BOLD response passes under a tenth of its peak power."""
 START = 0.5
-SMOOTHING = 1.5
+"""Share of its component's variance that a signal starts with."""
+MIN_START = 0.02
+SMOOTHING = 1.0
+"""Bins over which a signal's spectrum is averaged."""
 PULL = 1.0
-CAP = 1.0
+"""Fourier frequencies' worth of belief that a signal's spectrum has the expected shape."""
+ENTRY_COST = 3.0
+"""Log likelihood that pays for a signal's spectrum and mean loading."""
 
 
-def _smoother(count: int) -> np.ndarray:
-    index = np.arange(count)
-    return np.exp(-(((index[:, None] - index) / SMOOTHING) ** 2) / 2)
+def _smooth(values: np.ndarray) -> np.ndarray:
+    index = np.arange(len(values))
+    return np.exp(-(((index[:, None] - index) / SMOOTHING) ** 2) / 2) @ values
 
 
-def candidates(bins: Bins, requested: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Loadings and spectra to start from: the data's leading principal components."""
-    n = bins.data.shape[2]
+def _fast(bins: Bins) -> np.ndarray:
+    return bins.frequency >= min(FAST, bins.frequency[-3:][0])
+
+
+def _constrain(spectra: np.ndarray, bins: Bins) -> np.ndarray:
+    """Cap the noise signals' slow power, and scale all to unit mean power."""
+    fast, spectra = _fast(bins), spectra.copy()
+    ceiling = np.average(spectra[fast], axis=0, weights=bins.count[fast])
+    spectra[~fast, 1:] = np.minimum(spectra[~fast, 1:], ceiling[1:])
+    return spectra / np.average(spectra, axis=0, weights=bins.count)
+
+
+def typical_shape(bins: Bins, filtered: np.ndarray) -> np.ndarray:
+    """The regions' mean spectrum at unit mean power, held level where a filter has acted."""
+    power = _smooth(bins.power().mean(1)) / _smooth(np.ones(len(filtered)))
+    if not filtered.all():
+        power = np.interp(bins.frequency, bins.frequency[~filtered], power[~filtered])
+    return power / np.average(power, weights=bins.count)
+
+
+def candidates(
+    bins: Bins, filtered: np.ndarray, requested: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Loadings and spectra to start from. `requested` None offers as many as the data suggest."""
+    n, fast = bins.data.shape[2], _fast(bins)
     if requested == 0:
-        return np.zeros((n, 0)), np.ones((len(bins.count), 0))
-    rows = bins.data.reshape(-1, n)
-    total = bins.count.sum()
-    values, vectors = np.linalg.eigh((rows.conj().T @ rows).real / total)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    if requested is None:
-        power = bins.power().mean(1)
-        samples = 2 * (bins.count @ power) ** 2 / (bins.count @ power**2)
-        edge = np.median(np.einsum("ij,j,ij->i", vectors, values, vectors)) * (1 + np.sqrt(n / samples)) ** 2
-        requested = int(np.clip((values > edge).sum(), 1, max(1, CAP * np.sqrt(n) - 1)))
-    vectors = vectors[:, :requested] * np.where(vectors[:, :requested].sum(0) < 0, -1, 1)
-    smoother = _smoother(len(bins.count))
-    spectra = smoother @ (abs(bins.data @ vectors) ** 2).sum(1) / (smoother @ bins.count)[:, None]
-    return vectors * np.sqrt(START * values[:requested]), spectra / (bins.count @ spectra / total)
+        return np.zeros((n, 0)), np.ones((len(fast), 0))
+    rows, total = bins.data[fast].reshape(-1, n), bins.count[fast].sum()
+    covariance = (rows.conj().T @ rows).real / total
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    values, vectors = np.maximum(values[::-1], MIN_START), vectors[:, ::-1]
+    others = 0 if requested is None else requested - 1
+    if requested is None and bins.frequency[-1] > FAST and not filtered[-1]:
+        chance = (1 + np.sqrt(n / (2 * total))) ** 2  # the Marchenko-Pastur edge
+        others = int(min((values > chance).sum(), max(np.sqrt(n) - 2, 0)))
+    noise = sd[:, None] * vectors[:, :others] * np.sqrt(START * values[:others])
+    shared = (abs(bins.data.mean(2)) ** 2).sum() / bins.count.sum()
+    level = np.full(n, np.sqrt(START * max(shared, MIN_START)))
+    spectra = np.c_[typical_shape(bins, filtered), np.ones((len(fast), others))]
+    return np.c_[level, noise * np.where(noise.sum(0) < 0, -1, 1)], spectra
 
 
-def update_spectra(spectra: np.ndarray, bins: Bins, current: Evaluation, typical: np.ndarray) -> np.ndarray:
+def update_spectra(
+    spectra: np.ndarray, bins: Bins, filtered: np.ndarray, current: Evaluation
+) -> np.ndarray:
     """MacKay's fixed-point update of each bin's variance, smoothed over neighbouring bins."""
-    smoother = _smoother(len(spectra))
+    expected = np.ones_like(spectra)
+    expected[:, 0] = typical_shape(bins, filtered)
     determined = bins.count[:, None] * (1 - current.common_variance / spectra)
-    typical = typical[:, None]
-    updated = typical * (smoother @ (current.common_power / typical) + PULL) / (smoother @ determined + PULL)
-    return updated / (bins.count @ updated / bins.count.sum())
+    ratio = (_smooth(current.common_power / expected) + PULL) / (_smooth(determined) + PULL)
+    return _constrain(expected * ratio, bins)
 
 
-def worth(spectra: np.ndarray, bins: Bins, current: Evaluation) -> np.ndarray:
-    """The log likelihood that each signal adds, all else being held."""
-    variance = current.common_variance
-    return (current.common_power / variance - bins.count[:, None] * np.log(spectra / variance)).sum(0)
+def worth_keeping(
+    loadings: np.ndarray,
+    spread: np.ndarray,
+    variance: np.ndarray,
+    spectra: np.ndarray,
+    bins: Bins,
+    current: Evaluation,
+    weight: float,
+) -> np.ndarray:
+    """Whether each signal adds more log likelihood, all else held, than its loadings cost.
+
+    `spread` and `variance` are the loadings' prior and posterior variances. The global signal
+    stays as long as any other does, so that a count of signals names one model.
+    """
+    posterior = current.common_variance
+    gain = current.common_power / posterior - bins.count[:, None] * np.log(spectra / posterior)
+    cost = (loadings - loadings.mean(0)) ** 2 / spread + np.log(np.maximum(spread / variance, 1))
+    keep = weight * gain.sum(0) > cost.sum(0) / 2 + ENTRY_COST
+    keep[0] = keep.any()
+    return keep

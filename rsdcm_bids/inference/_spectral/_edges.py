@@ -1,4 +1,4 @@
-"""The sparse prior on the edges, by expectation propagation.
+"""The sparse prior on the edges, matched pair by pair as in expectation propagation.
 
 The two edges between a pair of regions share one prior with four states: neither, one, the other,
 or both. Where the data show that a pair is connected but not which way, the posterior mean is
@@ -11,22 +11,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-EXPECTED_INPUTS = 4.0
-MAX_DENSITY = 0.4
-DENSITY_WEIGHT = 4.0
-BOTH = 0.25
-BOTH_WEIGHT = 4.0
-SLAB = 0.1
-SLAB_WEIGHT = 2.0
-CORRELATION = 0.0
+# Where the population starts, and how many observations each starting value is worth.
+EXPECTED_INPUTS, MAX_DENSITY, DENSITY_WEIGHT = 4.0, 0.4, 4.0
+BOTH, BOTH_WEIGHT = 0.3, 4.0
+MEAN, MEAN_WEIGHT = 0.1, 2.0
+"""Hz. Connections between regions are mostly excitatory."""
+SLAB, SLAB_WEIGHT = 0.07, 2.0
 CORRELATION_WEIGHT = 4.0
-MEAN_WEIGHT = 1e9
-BACKGROUND = 1e-5
-BACKGROUND_WEIGHT = 1e9
+BURSTS, BURSTS_WEIGHT = 1.0, 1.0
+
+SLAB_RANGE = (0.02, 0.5)
+"""Hz². A narrower slab would count noise as edges, and a wider one cannot be stable."""
+SPIKE = 1e-5
+"""Hz². The variance of an absent edge."""
+DIFFUSE = 0.125
+"""Hz², summed over a region's inputs: the weak connections of a scan that needs full tempering."""
+DIFFUSE_CORRELATION = 0.7
+"""Between the two directions of a weak connection. Tracer studies find most to be reciprocal."""
+MAX_LEAN = 4.0
+"""The largest log odds from bursts, so that clear evidence from lags can always overrule them."""
 RIDGE = 0.3
-DAMPING = 0.6
-FLOOR = 0.5
+"""Hz², summed over a region's inputs: the first round's prior, which keeps A stable."""
 FORBIDDEN = 1e-12
+
+_STATES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[..., None]
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,16 @@ class Sites:
 
 
 @dataclass(frozen=True)
+class Hints:
+    """What is known of each edge apart from the spectrum."""
+
+    odds: np.ndarray
+    """Factors on the prior odds, from anatomy. Zero forbids an edge, and the diagonal is zero."""
+    bursts: np.ndarray
+    """The z-score of the edge's direction against its reverse, from bursts of activity."""
+
+
+@dataclass(frozen=True)
 class Population:
     """What the edges have in common, learned from all of them."""
 
@@ -49,11 +67,15 @@ class Population:
     """The share of pairs that are connected."""
     both: float
     """The share of those that are connected both ways."""
-    slab: float
-    """Variance of an edge that is present."""
-    correlation: float
     mean: float
+    slab: float
+    """The mean and variance of an edge that is present."""
+    correlation: float
+    """Between the two edges of a pair that has both."""
+    bursts: float
+    """The mean z-score of `Hints.bursts` in an edge's true direction. Zero: they say nothing."""
     background: float
+    """The variance that every edge has, present or not. It is set, not learned."""
 
 
 @dataclass(frozen=True)
@@ -62,127 +84,141 @@ class Beliefs:
 
     mean: np.ndarray
     variance: np.ndarray
-    covariance: np.ndarray
     probability: np.ndarray
+    within: tuple[np.ndarray, np.ndarray]
+    """Each edge's variance, and covariance with its partner, given the pair's state."""
     log_normaliser: float
     population: Population
-    """The population that these beliefs suggest."""
+    """The population that these beliefs suggest: one step of expectation maximisation."""
 
 
-def initial_population(n: int) -> Population:
-    return Population(min(MAX_DENSITY, 2 * EXPECTED_INPUTS / n), BOTH, SLAB, CORRELATION, 0.0, BACKGROUND)
+def initial_population(n: int, temper: float = 1.0) -> Population:
+    """Tempering alone would erase weak edges, so it comes with a diffuse background."""
+    density = min(MAX_DENSITY, 2 * EXPECTED_INPUTS / n)
+    return Population(density, BOTH, MEAN, SLAB, 0.0, BURSTS, SPIKE + (1 - temper) * DIFFUSE / n)
 
 
-def initial_sites(odds: np.ndarray) -> Sites:
-    """A ridge, weak enough to let the edges show and strong enough to keep A stable."""
+def initial_sites(odds: np.ndarray, correlation: np.ndarray) -> Sites:
+    """A ridge, a shade looser between correlated regions so that they are the first considered."""
     n = len(odds)
-    precision = np.where(odds > 0, n / RIDGE, 1 / FORBIDDEN)
+    precision = np.where(odds > 0, n / RIDGE * (1 - abs(correlation) / 100), 1 / FORBIDDEN)
+    np.fill_diagonal(precision, 0)
     return Sites(precision, np.zeros((n, n)), np.zeros((n, n)))
 
 
-def _pairs(matrix: np.ndarray, upper: tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.array([matrix[upper], matrix.T[upper]])
+def _state_priors(population: Population, odds: np.ndarray, bursts: np.ndarray) -> np.ndarray:
+    """[state, pair], from arrays of [edge, pair]."""
+    density, both = population.density, population.both
+    lean = 1 / (1 + np.exp(-np.clip(2 * population.bursts * bursts, -MAX_LEAN, MAX_LEAN)))
+    neither = np.full(odds.shape[1], 1 - density)
+    one = density * (1 - both) * odds * lean
+    prior = np.array([neither, *one, density * both * np.sqrt(odds[0] * odds[1])])
+    return prior / prior.sum(0)
 
 
-def _matrix(pairs: np.ndarray, upper: tuple[np.ndarray, ...], n: int) -> np.ndarray:
-    matrix = np.zeros((n, n))
-    matrix[upper], matrix.T[upper] = pairs
-    return matrix
+def weigh(cavity: Sites, population: Population, hints: Hints) -> Beliefs:
+    """Combine what the data say of each pair, its cavity, with the prior.
 
-
-def weigh(cavity: Sites, population: Population, odds: np.ndarray, tilt: np.ndarray) -> Beliefs:
-    """Combine what the data say of each pair, its cavity, with the prior."""
-    n, pop = len(odds), population
+    Arrays are [state, edge of the pair, pair], or lack the axes that they do not need.
+    """
+    n = len(hints.odds)
     upper = np.triu_indices(n, 1)
-    p, h, w = (_pairs(m, upper) for m in (cavity.precision, cavity.shift, odds))
-    c = cavity.coupling[upper]
-    allowed = w > 0
-    one = pop.density * (1 - pop.both) / 2
-    lean = 2 / (1 + np.exp(-_pairs(tilt, upper)))
-    states = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[..., None]
-    prior = np.array([np.full_like(c, 1 - pop.density), *(one * w * lean), pop.density * pop.both * np.sqrt(w[0] * w[1])])
-    prior /= prior.sum(0)
-    # state, edge, pair
-    v = states * pop.slab + np.where(allowed, pop.background, FORBIDDEN)
-    k = np.array([0, 0, 0, pop.correlation * pop.slab])[:, None] + BG_CORR * pop.background * allowed.all(0)
-    mu = states * pop.mean
-    det = v[:, 0] * v[:, 1] - k**2
-    a, b = v[:, ::-1] / det[:, None] + p, c - k / det
-    det_posterior = a[:, 0] * a[:, 1] - b**2
-    variance, covariance = a[:, ::-1] / det_posterior[:, None], -b / det_posterior
-    g = h - p * mu - c * mu[:, ::-1]
-    offset = variance * g + covariance[:, None] * g[:, ::-1]
-    log_weight = ((g * offset + (h + g) * mu).sum(1) - np.log(det * det_posterior)) / 2
+    p, h, odds, bursts = (
+        np.array([matrix[upper], matrix.T[upper]])
+        for matrix in (cavity.precision, cavity.shift, hints.odds, hints.bursts)
+    )
+    c, allowed = cavity.coupling[upper], odds > 0
+
+    def matrix(pairs: np.ndarray) -> np.ndarray:
+        result = np.zeros((n, n))
+        result[upper], result.T[upper] = np.broadcast_to(pairs, p.shape)
+        return result
+
+    # Each state's Gaussian prior, with variances v and covariance k, times the cavity.
+    centre = _STATES * population.mean
+    v = _STATES * population.slab + np.where(allowed, population.background, FORBIDDEN)
+    k = _STATES.prod(1) * population.correlation * population.slab
+    k = k + DIFFUSE_CORRELATION * (population.background - SPIKE) * allowed.all(0)
+    prior_det = v[:, 0] * v[:, 1] - k**2
+    diagonal, off = v[:, ::-1] / prior_det[:, None] + p, c - k / prior_det
+    det = diagonal[:, 0] * diagonal[:, 1] - off**2
+    variance, covariance = diagonal[:, ::-1] / det[:, None], -off / det
+    slope = h - p * centre - c * centre[:, ::-1]
+    offset = variance * slope + covariance[:, None] * slope[:, ::-1]
+    log_weight = ((slope * offset + (h + slope) * centre).sum(1) - np.log(prior_det * det)) / 2
+
+    prior = _state_priors(population, odds, bursts)
     log_weight = np.where(prior > 0, log_weight, -np.inf)
     top = log_weight.max(0)
     weight = prior * np.exp(log_weight - top)
     total = weight.sum(0)
     weight /= total
-    means = mu + offset
-    mean = (weight[:, None] * means).sum(0)
-    centred = means - mean
-    tilted_variance = (weight[:, None] * (variance + centred**2)).sum(0)
-    tilted_covariance = (weight * (covariance + centred[:, 0] * centred[:, 1])).sum(0)
-    present = weight[:, None] * states
-
-    start = initial_population(n)
-    counts = weight.sum(1)
-    connected, edges = counts[1:].sum(), present.sum()
-    level = (present * means).sum() / (edges + MEAN_WEIGHT)
-    about = means - level
-    slab = ((present * (variance + about**2)).sum() + SLAB_WEIGHT * SLAB) / (edges + SLAB_WEIGHT)
-    together = weight[3] @ (covariance[3] + about[3, 0] * about[3, 1])
-    apart = weight[3] @ (variance[3] + about[3] ** 2).mean(0)
-    absent = weight[:, None] * (1 - states) * allowed
-    learned = Population(
-        (connected + DENSITY_WEIGHT * start.density) / (allowed.any(0).sum() + DENSITY_WEIGHT),
-        (counts[3] + BOTH_WEIGHT * BOTH) / (connected + BOTH_WEIGHT),
-        slab,
-        (together + CORRELATION_WEIGHT * CORRELATION * slab) / (apart + CORRELATION_WEIGHT * slab),
-        level,
-        ((absent * means**2).sum() + BACKGROUND_WEIGHT * BACKGROUND)
-        / ((absent * (1 - variance / v)).sum() + BACKGROUND_WEIGHT),
-    )
+    each, means = weight[:, None], centre + offset
+    mean, within = (each * means).sum(0), (each * variance).sum(0)
     return Beliefs(
-        _matrix(mean, upper, n),
-        _matrix(tilted_variance, upper, n),
-        _matrix(np.array([tilted_covariance] * 2), upper, n),
-        _matrix(present.sum(0), upper, n),
+        matrix(mean),
+        matrix(within + (each * (means - mean) ** 2).sum(0)),
+        matrix(weight[1:3] + weight[3]),
+        (matrix(within), matrix((weight * covariance).sum(0))),
         (top + np.log(total)).sum(),
-        learned,
+        _learn(population, n, weight, means, variance, covariance, bursts, allowed.any(0).sum()),
     )
 
 
-BG_CORR = 0.0
+def _learn(
+    old: Population,
+    n: int,
+    weight: np.ndarray,
+    means: np.ndarray,
+    variance: np.ndarray,
+    covariance: np.ndarray,
+    bursts: np.ndarray,
+    pairs: int,
+) -> Population:
+    def blend(total: float, count: float, start: float, worth: float) -> float:
+        return float((total + worth * start) / (count + worth))
+
+    counts, present = weight.sum(1), weight[:, None] * _STATES
+    connected, edges = counts[1:].sum(), present.sum()
+    mean = blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT)
+    squares = variance + (means - mean) ** 2
+    slab = float(np.clip(blend(np.vdot(present, squares), edges, SLAB, SLAB_WEIGHT), *SLAB_RANGE))
+    together = weight[3] @ (covariance[3] + (means[3] - mean).prod(0))
+    return Population(
+        blend(connected, pairs, initial_population(n).density, DENSITY_WEIGHT),
+        blend(counts[3], connected, BOTH, BOTH_WEIGHT),
+        mean,
+        slab,
+        blend(together, weight[3] @ squares[3].mean(0), 0.0, CORRELATION_WEIGHT * slab),
+        max(blend(np.vdot(weight[1:3], bursts), counts[1:3].sum(), BURSTS, BURSTS_WEIGHT), 0.0),
+        old.background,
+    )
 
 
-def match(cavity: Sites, beliefs: Beliefs, old: Sites, damping: float) -> Sites:
-    """Sites that give each pair the believed mean and, where they can, the believed covariance."""
-    variance = beliefs.variance + np.eye(len(old.shift))
-    det = variance * variance.T - beliefs.covariance**2
-    precision = variance.T / det - cavity.precision
-    coupling = -beliefs.covariance / det - cavity.coupling
-    # A two-humped belief is wider than its cavity, which no proper site can reproduce.
-    floor = FLOOR / (beliefs.population.slab + beliefs.population.mean**2)
-    a, b = precision - floor, coupling
-    half, radius = (a + a.T) / 2, np.hypot((a - a.T) / 2, b)
-    large = half + radius
-    clip = a * a.T < b**2
-    share = np.where(large > 0, large / np.maximum(2 * radius, 1e-300), 0)
-    clip |= large <= 0
-    precision = floor + np.where(clip, share * ((a - a.T) / 2 + radius), a)
-    coupling = np.where(clip, share * b, b)
-    # Damp in the moments, where a change from absent to present is not swamped by the old site.
-    def invert(p, c):
-        p = p + np.eye(len(p))
-        d = p * p.T - c**2
-        return p.T / d, -c / d
-    ov, oc = invert(old.precision + cavity.precision, old.coupling + cavity.coupling)
-    nv, nc = invert(precision + cavity.precision, coupling + cavity.coupling)
-    oh = old.shift + cavity.shift
-    mean = (1 - damping) * (ov * oh + oc * oh.T) + damping * beliefs.mean
-    P, C = invert(ov + damping * (nv - ov), oc + damping * (nc - oc))
-    sites = Sites(P - cavity.precision, C - cavity.coupling, P * mean + C * mean.T - cavity.shift)
+def invert_pairs(diagonal: np.ndarray, off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert every pair's symmetric 2 x 2 matrix. The result's own diagonal means nothing."""
+    diagonal = diagonal + np.eye(len(diagonal))
+    det = diagonal * diagonal.T - off**2
+    return diagonal.T / det, -off / det
+
+
+def match(cavity: Sites, beliefs: Beliefs, old: Sites, step: float) -> Sites:
+    """Move the sites, by the share `step`, to where they give each pair its believed mean.
+
+    They match the covariance within states, not the whole of it: a two-humped belief is wider than
+    its cavity, and the improper site that would reproduce it makes the fit oscillate.
+    """
+    variance, covariance = invert_pairs(
+        old.precision + cavity.precision, old.coupling + cavity.coupling
+    )
+    shift = old.shift + cavity.shift
+    mean = (1 - step) * (variance * shift + covariance * shift.T) + step * beliefs.mean
+    precision, coupling = invert_pairs(
+        (1 - step) * variance + step * beliefs.within[0],
+        (1 - step) * covariance + step * beliefs.within[1],
+    )
+    shift = precision * mean + coupling * mean.T
+    sites = Sites(precision - cavity.precision, coupling - cavity.coupling, shift - cavity.shift)
     for matrix in (sites.precision, sites.coupling, sites.shift):
         np.fill_diagonal(matrix, 0)
     return sites

@@ -1,180 +1,209 @@
-"""The fitting loop."""
+"""The fitting loop.
 
-from dataclasses import dataclass, replace
+Each round takes a few steps towards the posterior mode under a Gaussian prior, then asks what the
+data say of each edge and re-matches that Gaussian to the sparse prior.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from rsdcm_bids._errors import InputError
-from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
+from rsdcm_bids.inference._records import Progress
 from rsdcm_bids.inference._spectral import _common, _edges, _regions
-from rsdcm_bids.inference._spectral._bins import MIN_COEFFICIENTS, pool
-from rsdcm_bids.inference._spectral._censoring import Gaps, complete
-from rsdcm_bids.inference._spectral._descent import Descent
-from rsdcm_bids.inference._spectral._likelihood import evaluate
-from rsdcm_bids.inference._spectral._model import COLOUR, DELAY, GAIN, LEVEL, SHAPE, N_LOCAL, Model, spectra, split
-from rsdcm_bids.inference._spectral._posterior import information, posterior, FullPosterior
-from rsdcm_bids.inference._spectral._preprocessing import (
-    blind_directions, bridge, find_passband, outside_spectrum, standardise,
-)
+from rsdcm_bids.inference._spectral._bins import pool
+from rsdcm_bids.inference._spectral._censoring import complete
+from rsdcm_bids.inference._spectral._descent import Descent, slope
+from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
+from rsdcm_bids.inference._spectral._model import GAIN, LEVEL, N_LOCAL, Model, spectra, split
+from rsdcm_bids.inference._spectral._posterior import information, posterior
 from rsdcm_bids.inference._spectral._prior import Prior
+from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
 from rsdcm_bids.inference._spectral._threads import Runner
-from rsdcm_bids.model._hrf import TIMES, response_basis, transfer_functions
+from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
-MAX_ROUNDS = 60
-STEPS = 2
-TOLERANCE = 0.005
-WARM = 1
-PRUNE_FROM = 4
-PRUNE = 1.0
-HYPER = 2
-DEBUG = False
-SKEW = 0.0
-TEMPER = None
-LAST = {}
+MAX_ROUNDS = 80
+TOLERANCE = 0.04
+"""The fit has converged when a round moves A, and the sparse prior would move it, by less than
+this share of its posterior standard deviation (root mean square over all entries)."""
+STEPS = 3
+"""The most descent steps in a round. The prior changes too much for more to pay."""
+SMALL_FALL = 0.3
+"""Log posterior for each region. A step that expects less is the round's last."""
+SETTLING = 4
+"""Rounds after which A has taken shape. From then on, common signals can be dropped and the
+population of edges is learned faster."""
+POPULATION_STEPS = 3
+SITE_STEP = 0.8
+CALMING = 12
+"""The round from which the sites' step shrinks, to still edges that swing in and out."""
+MAX_EXTRAPOLATION = 0.1
+"""Hz. How far the Gaussian approximation is trusted to place the mode beyond the last step."""
+STALE = 0.2
+"""Relative change of θ after which the information and the censored volumes are renewed."""
 
 
-def fit(runs: list[Run], settings: Settings, progress, run: Runner) -> Fit:
-    t_r = settings.t_r
-    runs = standardise(runs)
-    n = runs[0].series.shape[1]
-    bridged = [bridge(r) for r in runs]
-    passband = find_passband(bridged, t_r)
-    band = settings.band or passband.band
-    outside = outside_spectrum(bridged, t_r)
-    bins = pool([s[None] for s in bridged], t_r, band)
-    if bins.count.sum() < MIN_COEFFICIENTS:
-        raise InputError("too few volumes")
-    filtered = passband.filtered(bins.frequency)
-    kept = sum(r.keep.sum() for r in runs) / sum(len(r.keep) for r in runs)
-    rng = np.random.default_rng(settings.random_state)
-    gaps = [Gaps(r, t_r, rng) for r in runs]
-    odds = np.ones((n, n)) if settings.structure is None else settings.structure.copy()
-    np.fill_diagonal(odds, 0)
-    if odds.any():
-        odds /= odds[odds > 0].mean()
-    loadings, common = _common.candidates(bins, settings.common_signals)
-    power = bins.power().mean(1)
-    typical = np.where(filtered, np.interp(bins.frequency, bins.frequency[~filtered], power[~filtered]) if not filtered.all() else power, power)
-    typical = _common._smoother(len(power)) @ typical / _common._smoother(len(power)).sum(1)
-    if filtered.any():
-        common = common * (typical / power)[:, None] ** filtered[:, None]
-    typical /= bins.count @ typical / bins.count.sum()
-    model = Model(settings.noise, bins.omega, transfer_functions(bins.omega, response_basis()), common, blind_directions(runs))
-    initial = groups = _regions.initial_groups(n, loadings.shape[1], settings)
-    theta = np.zeros((n, n + loadings.shape[1] + N_LOCAL))
-    theta[np.arange(n)[:, None], groups.column] = groups.centre
-    split(theta)[1][:] = loadings
-    unit = spectra(theta, model)
-    unit = (abs(unit.response) ** 2 * unit.drive)[:, 0] / (bins.omega**2 + theta[0, 0] ** 2)
-    own = np.maximum(1 - (loadings**2).sum(1).mean() / (bins.count @ power / bins.count.sum()), 0.1)
-    split(theta)[2][:, GAIN] = np.log(own * (bins.count @ power) / (bins.count @ unit)) / 2
-    if settings.snr is None:
-        split(theta)[2][:, LEVEL] = np.log(0.1 if filtered[-1] else own * power[-3:].mean())
-    sites, population = _edges.initial_sites(odds), _edges.initial_population(n)
-    temper = settings.temper or 1.0
-    descent = Descent()
-    calls = [0]
-    tilt = np.zeros((n, n))
-    if SKEW:
-        from lab import skew_tilt
-        tilt = SKEW * skew_tilt(runs, bridged, t_r)
+class Fitter:
+    """The state of one fit."""
 
-    def cost(t):
-        calls[0] += 1
-        return evaluate(t, model, bins, filtered, run)
+    def __init__(self, problem: Problem, run: Runner) -> None:
+        self.problem, self.run, self.bins = problem, run, problem.bins
+        settings, omega = problem.settings, problem.bins.omega
+        loadings, common = _common.candidates(self.bins, problem.filtered, settings.common_signals)
+        self.n = len(loadings)
+        basis = transfer_functions(omega, response_basis())
+        self.model = Model(settings.noise, omega, basis, common, problem.blind)
+        self.groups = _regions.initial_groups(self.n, loadings.shape[1], settings)
+        self.sites = _edges.initial_sites(problem.hints.odds, problem.correlation)
+        self.population = _edges.initial_population(self.n, problem.temper)
+        self.theta = self._start(loadings)
+        self.descent = Descent()
+        self.determined = 0.0
+        """How many edges the data have determined."""
+        self.rounds, self.converged = 0, False
+        self._refresh()
+        self._renew_information()
 
-    def process():
-        return Process(t_r, band, bins.frequency, binned_spectrum(theta, model, current.gain, run), *outside)
+    def _start(self, loadings: np.ndarray) -> np.ndarray:
+        """No connections, and gains and noise that give about the data's power."""
+        theta = np.zeros((self.n, self.n + loadings.shape[1] + N_LOCAL))
+        theta[np.arange(self.n)[:, None], self.groups.column] = self.groups.centre
+        _, theta_loadings, local = split(theta)
+        theta_loadings[:] = loadings
+        count, power = self.bins.count, self.bins.power().mean(1)
+        factors = spectra(theta, self.model)
+        unit = (abs(factors.response) ** 2 * factors.drive)[:, 0]
+        unit /= self.bins.omega**2 + theta[0, 0] ** 2
+        own = max(1 - (loadings**2).sum(1).mean() / np.average(power, weights=count), 0.1)
+        local[:, GAIN] = np.log(own * (count @ power) / (count @ unit)) / 2
+        if self.problem.settings.snr is None and not self.problem.filtered[-1]:
+            local[:, LEVEL] = np.log(own * power[-3:].mean())
+        return theta
 
-    current = cost(theta)
-    converged, previous, moved = False, theta[:, :n], np.inf
-    for iteration in range(1, MAX_ROUNDS + 1):
-        if moved > 0.1 or isinstance(post, FullPosterior) and moved > 0.02:
-            fisher = information(theta, model, bins.count, run)
-            moved = 0.0
-        prior = Prior(sites, groups)
-        post = posterior(fisher, temper * kept, prior, run)
-        for _ in range(STEPS + (iteration == 1)):
-            theta, current, expected = descent.step(theta, current, cost, post, temper)
-            if expected < 0.01:
+    def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
+        return evaluate(theta, self.model, self.bins, self.problem.filtered, self.run)
+
+    def _refresh(self) -> None:
+        current = self._evaluate(self.theta)
+        if current is None:
+            raise np.linalg.LinAlgError("the likelihood cannot be evaluated at the current point")
+        self.current = current
+
+    def _renew_information(self) -> None:
+        self.information = information(self.theta, self.model, self.bins.count, self.run)
+        self.anchor = self.theta
+
+    def process(self) -> Process:
+        problem = self.problem
+        spectrum = binned_spectrum(self.theta, self.model, self.current.gain, self.run)
+        t_r = problem.settings.t_r
+        return Process(t_r, problem.band, self.bins.frequency, spectrum, *problem.outside)
+
+    def _prior(self) -> Prior:
+        """The round's prior.
+
+        The data fix edges relative to the decay better than they fix either. At the joint mode the
+        edges' prior would therefore drag all of A towards zero, which the marginal posterior does
+        not do. A factor (decay level)^determined, linearised here, cancels the drag.
+        """
+        groups, centre = self.groups, self.groups.centre.copy()
+        push = self.determined / np.trace(self.theta)
+        centre[0] += push * (groups.spread[0] + self.n * groups.level[0])
+        return Prior(self.sites, replace(groups, centre=centre))
+
+    def _descend(self) -> None:
+        """Step towards the mode, and leave in `cavity` what the data say of the edges."""
+        weight, n = self.problem.weight, self.n
+        self.posterior = posterior(
+            self.information, weight * self.problem.kept, self._prior(), self.run
+        )
+        for _ in range(STEPS):
+            self.theta, self.current, expected = self.descent.step(
+                self.theta, self.current, self._evaluate, self.posterior, weight
+            )
+            if expected < SMALL_FALL * n:
                 break
-        slope = temper * current.gradient + current.barrier_gradient + prior.gradient(theta)
-        mean = theta - post.solve(slope)
-        cavity = post.cavity(mean[:, :n])
-        for _ in range(HYPER):
-            beliefs = _edges.weigh(cavity, population, odds, tilt)
-            population = beliefs.population
-        change = np.linalg.norm(theta[:, :n] - previous) / np.linalg.norm(previous)
-        moved += change
-        previous = theta[:, :n]
-        off = beliefs.mean - theta[:, :n]
-        np.fill_diagonal(off, 0)
-        gap = np.linalg.norm(off) / np.linalg.norm(previous)
-        if DEBUG:
-            print(iteration, calls[0], f"cost {current.cost:.1f} exp {expected:.2f} ch {change:.4f} gap {gap:.4f} k {model.common.shape[1]} T {temper:.2f} diag {np.diag(theta).mean():.2f} bar {current.barrier:.1f}", np.round(list(vars(population).values()), 4), DEBUG(theta[:, :n]) if callable(DEBUG) else "")
-        if progress:
-            progress(iteration)
-        if iteration > PRUNE_FROM + 1 and max(change, gap) < TOLERANCE:
-            converged = True
-            break
-        if iteration == MAX_ROUNDS:
-            break
-        if iteration >= WARM:
-            sites = _edges.match(cavity, beliefs, sites, _edges.DAMPING)
-            groups = _regions.learn_spreads(groups, initial, theta, post.scatter)
-        if settings.temper is None and TEMPER:
-            temper = TEMPER(locals())
-        stale = False
-        if kept < 1:
-            bins = pool(complete(gaps, process()), t_r, band)
-            stale = True
-        k = model.common.shape[1]
-        if k:
-            worth = temper * kept * _common.worth(model.common, bins, current)
-            model = replace(model, common=_common.update_spectra(model.common, bins, current, typical))
-            stale = True
-            if settings.common_signals is None and iteration >= PRUNE_FROM:
-                u = split(theta)[1]
-                sp = groups.spread[1:1 + k]
-                occam = (((u - u.mean(0)) ** 2).sum(0) / sp + np.log(np.maximum(sp / post.grouped_variance[:, 1:1 + k], 1)).sum(0)) / 2 + 3
-                if DEBUG: print("   worth", worth.round(), occam.round())
-                stay = worth > PRUNE * occam
-                if not stay.all():
-                    theta = theta[:, np.r_[np.ones(n, bool), stay, np.ones(N_LOCAL, bool)]]
-                    model = replace(model, common=model.common[:, stay])
-                    initial = _regions.initial_groups(n, int(stay.sum()), settings)
-                    groups = replace(initial, spread=groups.spread[np.r_[True, stay, np.ones(N_LOCAL, bool)]])
-                    descent.history.clear()
-                    moved = np.inf
-        if stale:
-            current = cost(theta)
+        rest = self.posterior.solve(slope(self.theta, self.current, self.posterior, weight))
+        rest = np.clip(rest[:, :n], -MAX_EXTRAPOLATION, MAX_EXTRAPOLATION)
+        self.cavity = self.posterior.cavity(self.theta[:, :n] - rest)
 
-    LAST.update(locals())
-    connectivity = np.where((odds > 0) | np.eye(n, dtype=bool), theta[:, :n], 0)
-    local = split(theta)[2]
-    basis = response_basis()
-    hrf = basis[0] + local[:, SHAPE] @ basis[1:]
-    sd = np.sqrt(beliefs.variance + np.diag(post.grouped_variance[:, 0]))
-    probability = beliefs.probability + np.eye(n)
-    det = cavity.precision * cavity.precision.T - cavity.coupling**2
-    raw = (cavity.precision.T * cavity.shift - cavity.coupling * cavity.shift.T) / det
-    raw_sd = np.sqrt(cavity.precision.T / det)
-    np.fill_diagonal(raw, np.diag(connectivity))
-    np.fill_diagonal(raw_sd, np.diag(sd))
-    values = groups.take(theta) - groups.centre
-    m = mean[:, :n] - np.diag(np.diag(mean))
-    evidence = (
-        -temper * (current.cost - (1 - kept) * (current.cost - current.quadratic + n * bins.count.sum()))
-        - np.vdot(values, groups.times(values)) / 2 - groups.log_det() / 2 - post.log_det / 2
-    )
-    pv = (cavity.precision + sites.precision); pc = cavity.coupling + sites.coupling
-    ld = np.log(pv * pv.T - pc**2); np.fill_diagonal(ld, 0)
-    evidence += beliefs.log_normaliser + ld.sum() / 4 - np.vdot(cavity.shift, m) + np.vdot(m, cavity.times(m)) / 2
-    return Fit(
-        connectivity, probability > 0.5, process().correlation(), hrf, TIMES, float(evidence), converged, iteration, band,
-        {"theta": theta, "omega": model.omega, "responses": basis, "common": model.common, "blind": model.blind, "gain": current.gain,
-         "outside_frequency": outside[0], "outside_power": outside[1]},
-        float(temper), model.common.shape[1],
-        {"connectivity_sd": sd, "inclusion_probability": probability, "unshrunk_connectivity": raw, "unshrunk_sd": raw_sd},
-    )
+    def _weigh_edges(self) -> None:
+        for _ in range(POPULATION_STEPS if self.rounds > SETTLING else 1):
+            self.beliefs = _edges.weigh(self.cavity, self.population, self.problem.hints)
+            self.population = self.beliefs.population
+
+    def _update_priors(self) -> None:
+        beliefs, step = self.beliefs, SITE_STEP * min(1, CALMING / self.rounds)
+        self.sites = _edges.match(self.cavity, beliefs, self.sites, step)
+        drag = np.vdot(beliefs.mean, self.cavity.shift - self.cavity.times(beliefs.mean))
+        drag = np.clip(drag, 0, 2 * beliefs.probability.sum())
+        self.determined += step / 2 * (drag - self.determined)
+        scatter, settings = self.posterior.scatter, self.problem.settings
+        self.groups = _regions.learn_spreads(self.groups, self.theta, scatter, settings)
+
+    def _update_common_signals(self) -> bool:
+        """Re-estimate their spectra and drop those not worth keeping. True if any was dropped."""
+        problem, loadings, old = self.problem, split(self.theta)[1], self.model.common
+        common = _common.update_spectra(old, self.bins, problem.filtered, self.current)
+        keep = np.ones(loadings.shape[1], bool)
+        if problem.settings.common_signals is None and self.rounds >= SETTLING:
+            keep = _common.worth_keeping(
+                loadings,
+                self.groups.spread[1:-N_LOCAL],
+                self.posterior.grouped_variance[:, 1:-N_LOCAL],
+                old,
+                self.bins,
+                self.current,
+                problem.weight * problem.kept,
+            )
+        self.model = replace(self.model, common=common[:, keep])
+        if keep.all():
+            return False
+        local = np.ones(N_LOCAL, bool)
+        self.theta = self.theta[:, np.r_[np.ones(self.n, bool), keep, local]]
+        groups = _regions.initial_groups(self.n, int(keep.sum()), problem.settings)
+        self.groups = replace(groups, spread=self.groups.spread[np.r_[True, keep, local]])
+        self.descent = Descent()
+        return True
+
+    def _update_likelihood(self) -> None:
+        """Renew what the likelihood holds fixed within a round."""
+        problem, has_signals = self.problem, bool(self.model.common.size)
+        moved = np.linalg.norm(self.theta[:, : self.n] - self.anchor[:, : self.n])
+        stale = self.rounds <= 2 or moved > STALE * np.linalg.norm(self.theta[:, : self.n])
+        stale |= self.rounds % SETTLING == 0 and isinstance(self.information, np.ndarray)
+        fill = problem.kept < 1 and (stale or self.rounds in (SETTLING, 2 * SETTLING))
+        if has_signals:
+            stale |= self._update_common_signals()
+        if fill:
+            self.bins = pool(complete(problem.gaps, self.process()), problem.settings.t_r, problem.band)
+        if has_signals or fill:
+            self._refresh()
+        if stale:
+            self._renew_information()
+
+    def fit(self, progress: Progress | None) -> None:
+        """Run rounds until A stops moving."""
+        while True:
+            self.rounds += 1
+            before = self.theta[:, : self.n]
+            self._descend()
+            self._weigh_edges()
+            after = self.theta[:, : self.n]
+            pending = self.beliefs.mean + np.diag(np.diag(after)) - after
+            movement = max(np.linalg.norm(after - before), np.linalg.norm(pending))
+            doubt = np.sqrt(self.beliefs.variance.sum() + self.posterior.grouped_variance[:, 0].sum())
+            self.converged = bool(self.rounds > SETTLING + 1 and movement < TOLERANCE * doubt)
+            if DEBUG:
+                print(self.rounds, f"cost {self.current.cost:.1f} mv {np.linalg.norm(after - before) / doubt:.3f} {np.linalg.norm(pending) / doubt:.3f} k {self.model.common.shape[1]} T {self.problem.temper} diag {np.diag(after).mean():.2f} bar {self.current.poles.barrier:.1f} len {self.descent.length:.2f}", np.round(list(vars(self.population).values()), 3), DEBUG(after, self.problem.order) if callable(DEBUG) else "")
+            if progress:
+                progress(self.rounds)
+            if self.converged or self.rounds == MAX_ROUNDS:
+                LAST.update(vars(self))
+                return
+            self._update_priors()
+            self._update_likelihood()
+
+
+DEBUG = False
+LAST = {}

@@ -25,11 +25,8 @@ from rsdcm_bids.inference._spectral._model import (
     spectra,
     split,
 )
+from rsdcm_bids.inference._spectral._poles import Poles, pole_terms
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
-
-STABILITY_MARGIN = 0.04
-"""Hz. A barrier pushes back poles slower than this, which a scan can hardly tell from unstable."""
-BARRIER_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -40,40 +37,12 @@ class Evaluation:
     quadratic: float
     """The cost's term Σ y* S⁻¹ y."""
     gradient: np.ndarray
-    barrier: float
-    barrier_gradient: np.ndarray
+    poles: Poles
     gain: np.ndarray
     """The filter's power gain in each bin."""
     common_power: np.ndarray
     common_variance: np.ndarray
     """Σ |E z|² and Var z of each common signal, [bin, signal]."""
-
-
-def _pole_terms(connectivity: np.ndarray, bins: Bins) -> tuple[np.ndarray, np.ndarray] | None:
-    """-2 Σ log |det B| and the stability barrier, with their gradients; None if A is unstable."""
-    poles, modes = np.linalg.eig(connectivity)
-    if poles.real.max() >= 0:
-        return None
-    distance = 1j * bins.omega[:, None] - poles
-    room = np.minimum(-poles.real / STABILITY_MARGIN, 1)
-    values = np.array(
-        [
-            -2 * bins.count @ np.log(abs(distance)).sum(1),
-            BARRIER_WEIGHT * (room - 1 - np.log(room)).sum(),
-        ]
-    )
-    slopes = 2 * bins.count @ (1 / distance), BARRIER_WEIGHT * (1 / room - 1) / STABILITY_MARGIN
-    # The poles come in conjugate pairs, so real and imaginary parts make a real basis.
-    mirrored = poles.imag < 0
-    basis = np.where(mirrored, -modes.imag, modes.real)
-    partner = np.arange(len(poles)) - np.sign(-poles.imag).astype(int)
-    inverse = np.linalg.inv(basis)
-    gradients = []
-    for slope in slopes:
-        even = (slope + slope[partner]).real / 2
-        odd = (slope - slope[partner]).imag / 2
-        gradients.append(((basis * even - basis[:, partner] * odd) @ inverse).T)
-    return values, np.array(gradients)
 
 
 def _prior_precision(factors: Spectra, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +139,7 @@ def evaluate(
     )
     tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]
     try:
-        poles, *results = run([partial(_pole_terms, factors.connectivity, bins), *tasks])
+        poles, *results = run([partial(pole_terms, factors.connectivity, bins), *tasks])
     except np.linalg.LinAlgError:
         return None
     if poles is None:
@@ -184,10 +153,9 @@ def evaluate(
     m, r = bins.count[:, None], factors.measurement
     innovation += factors.drive_shapes.T @ (bins.omega[:, None] ** 2 * (power + m * variance)[:, :n])
 
-    gradient, barrier_gradient = np.zeros_like(theta), np.zeros_like(theta)
+    gradient = np.zeros_like(theta)
     connectivity, loadings, local = split(gradient)
-    (pole_cost, barrier), (pole_gradient, barrier_gradient[:, :n]) = poles
-    connectivity[:] = pole_gradient + by_connectivity.sum(0)
+    connectivity[:] = poles.gradient + by_connectivity.sum(0)
     loadings[:] = by_loading.sum(0)[:, : loadings.shape[1]]
     local[:, RESPONSE_COLUMNS] = (
         -2 * np.einsum("bi,bid->id", by_response / r, factors.response_slopes).real
@@ -201,7 +169,18 @@ def evaluate(
         local[:, COLOUR] = local[:, COLOUR].mean()
     log_variances = np.log(factors.drive * r).sum(1) + np.log(factors.common).sum(1)
     signals = slice(n, n + loadings.shape[1])
-    cost = costs.sum() + bins.count @ log_variances + pole_cost
+    cost = costs.sum() + bins.count @ log_variances + poles.cost
     return Evaluation(
-        cost, (quadratic / gain).sum(), gradient, barrier, barrier_gradient, gain, power[:, signals], variance[:, signals]
+        cost, (quadratic / gain).sum(), gradient, poles, gain, power[:, signals], variance[:, signals]
     )
+
+
+def observed_cost(result: Evaluation, bins: Bins, kept: float) -> float:
+    """The negative log likelihood of the kept volumes, from that of the completed runs.
+
+    Each filled-in value adds one to the expected quadratic term, and its share to the log
+    determinant. The latter is an approximation, exact for white noise.
+    """
+    size = bins.count.sum() * bins.data.shape[2]
+    log_det = result.cost - result.quadratic + size * np.log(2 * np.pi)
+    return float(kept * log_det + result.quadratic - (1 - kept) * size)

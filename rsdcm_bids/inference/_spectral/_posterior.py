@@ -20,9 +20,12 @@ FULL_LIMIT = 30
 """Regions up to which the whole information matrix is inverted: the cost grows as n⁶."""
 ACTIVE_EDGES = 20
 """Edges into each region, those with the loosest prior, whose joint posterior is kept whole."""
-COARSENESS = 3.0
+COARSENESS = 2.5
 """Bins merged into one for the information of large models, which needs less detail."""
+ROUNDING = 1e-4
+"""Share added to the diagonal of single-precision information, to keep it positive definite."""
 MAX_CORRELATION = 0.95
+"""Between the two edges of a pair, in the preconditioner: more would make its steps wild."""
 MIN_PRECISION = 1e-3
 """1/Hz². Stands in for a cavity precision that rounding has made zero or negative."""
 
@@ -123,7 +126,7 @@ class RowPosterior:
             np.concatenate(arrays) for arrays in zip(*results, strict=True)
         )
         # The self-connection is sorted last of the edges, so the groups are the last columns.
-        self.grouped = slice(ACTIVE_EDGES - 1, None)
+        self.grouped = slice(sources.shape[1] - 1, None)
         within, groups = self.inverse[:, self.grouped, self.grouped], prior.groups
         capacitance = np.diag(1 / groups.coupling) - within.sum(0)
         self.level = np.linalg.inv(capacitance)
@@ -148,14 +151,16 @@ class RowPosterior:
 
     def _some_rows(self, diagonal: np.ndarray, part: slice) -> tuple[np.ndarray, ...]:
         active, n, diagonal = self.active[part], len(diagonal), diagonal[part]
+        q = min(ACTIVE_EDGES, n)
         rows, dense = np.arange(len(active))[:, None], self.fisher.dense[part]
-        sources, count = active[:, :ACTIVE_EDGES], active.shape[1]
+        sources, count = active[:, :q], active.shape[1]
         cross = np.concatenate([self.fisher.edges.rows(part, sources), dense[..., :n]], axis=1)
         cross *= self.weight
         block = np.empty((len(active), count, count))
-        block[:, :, :ACTIVE_EDGES] = cross[rows, :, sources].swapaxes(1, 2)
-        block[:, ACTIVE_EDGES:, ACTIVE_EDGES:] = self.weight * dense[..., n:]
-        block[:, :ACTIVE_EDGES, ACTIVE_EDGES:] = block[:, ACTIVE_EDGES:, :ACTIVE_EDGES].swapaxes(1, 2)
+        block[:, :, :q] = cross[rows, :, sources].swapaxes(1, 2)
+        block[:, q:, q:] = self.weight * dense[..., n:]
+        block[:, :q, q:] = block[:, q:, :q].swapaxes(1, 2)
+        np.einsum("rii->ri", block)[:] *= 1 + ROUNDING
         np.einsum("rii->ri", block)[:] += diagonal[rows, active]
         inverse = np.linalg.inv(block)
         cross[rows, :, sources] = 0

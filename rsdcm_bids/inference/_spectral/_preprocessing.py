@@ -18,10 +18,14 @@ LEAKAGE_RATIO = 3.0
 """Where a light taper shows this much more power than a Hann window, that power has leaked in."""
 TRANSITION = 0.4
 """A low-pass filter is taken to act from this share of the frequency at which it stops all."""
+STRONG = 0.7
+"""Up to this share of that frequency, it leaves much of the power."""
 DRIFT_LIMIT = 0.03
 """Hz. High-pass filters and drift regressors cut below this."""
 DRIFT_LEVEL = 0.3
 """Share of the low-frequency plateau under which a frequency counts as removed."""
+DRIFT_TRANSITION = 1.5
+"""A high-pass filter is taken to act up to this multiple of its cut."""
 SMOOTHING = 0.008
 """Hz over which the periodogram is averaged to find a low-pass filter."""
 FILL_ORDER = 16
@@ -37,6 +41,11 @@ class Passband:
 
     band: tuple[float, float]
     flat: tuple[float, float]
+
+    @property
+    def strong(self) -> tuple[float, float]:
+        """The part of the band that is not far down a filter's flank."""
+        return self.flat[0], STRONG / TRANSITION * self.flat[1]
 
     def filtered(self, frequency: np.ndarray) -> np.ndarray:
         return (frequency < self.flat[0]) | (frequency > self.flat[1])
@@ -125,7 +134,7 @@ def find_passband(series: list[np.ndarray], t_r: float) -> Passband:
         deficit = np.log(level / np.maximum(light[slow], 1e-3 * level)).cumsum()
         if deficit.max() > 0:
             low = frequency[deficit.argmax()] + step / 2
-    return Passband((float(low), float(high)), (float(1.5 * low), float(flat_high)))
+    return Passband((float(low), float(high)), (float(DRIFT_TRANSITION * low), float(flat_high)))
 
 
 def outside_spectrum(series: list[np.ndarray], t_r: float) -> tuple[np.ndarray, np.ndarray]:

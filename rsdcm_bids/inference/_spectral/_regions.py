@@ -1,53 +1,79 @@
 """Priors on the parameters that each region has, and how their spread is learned."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.inference._records import Settings
-from rsdcm_bids.inference._spectral._model import N_LOCAL
+from rsdcm_bids.inference._spectral import _model
 from rsdcm_bids.inference._spectral._prior import Groups
 from rsdcm_bids.model._hrf import N_COMPONENTS
 
-# Each prior is (centre, variance of the level, variance between regions).
-DECAY = (-0.6, 0.1, 0.01)
-GAIN = (0.0, 4.0, 0.04)
-DELAY = (0.0, 1e-8, 0.02)
+
+class _Belief(NamedTuple):
+    """One group's prior; see `Groups`."""
+
+    centre: float
+    level: float
+    spread: float
+    weight: float = 4.0
+    """Regions' worth of belief in `spread`, which is otherwise learned."""
+    firm: bool = False
+    """Divide `level` by the number of regions. The likelihood barely fixes such a level, while
+    the bias from fitting many edges grows with the regions."""
+
+
+FIXED = 1e-8
+TIED = 1e-4
+SET = 1e9
+
+DECAY = _Belief(-0.6, 0.3, 0.01, firm=True)
+GLOBAL_LOADING = _Belief(0.0, 0.2, 0.005, SET)
+"""Nearly the same in all regions. With free loadings it would take over a network's activity."""
+LOADING = _Belief(0.0, 0.1, 0.03, 1.0)
+GAIN = _Belief(0.0, 4.0, 0.04)
+DELAY = _Belief(0.0, FIXED, 0.02)
+"""Seconds beyond the Balloon model's own variety. A delay that all share cannot be seen."""
 COLOUR = {
-    "white": (0.0, 1e-8, 1e-4),
-    "ar": (0.5, 2.0, 1e-4),
-    "var": (0.0, 2.0, 0.3),
-    "powerlaw": (0.5, 1.0, 1e-4),
+    "white": _Belief(0.0, FIXED, TIED, SET),
+    "ar": _Belief(0.5, 2.0, TIED, SET),
+    "var": _Belief(0.0, 2.0, 0.3),
+    "powerlaw": _Belief(0.5, 1.0, TIED, SET),
 }
-LEVEL = (np.log(0.1), 4.0, 0.3)
-SLOPE = (0.0, 0.1, 0.02)
-SHAPE = (0.0, 1.0, 1.0)
-LOADING = (0.0, 0.1, 0.03)
-FIXED = 1e-10
-SPREAD_WEIGHT = 4.0
-"""Regions' worth of belief in the spreads above."""
-LOADING_WEIGHT = 1.0
+RATE_SPREAD = 0.1
+"""Hz². The most that `var`'s rates may vary. They set each region's units, and a rate far above
+the band cannot be measured, so fast rates must stay close together."""
+LEVEL = _Belief(np.log(0.1), 4.0, 0.3)
+SLOPE = _Belief(0.0, 0.3, 0.02, firm=True)
+SHAPE = _Belief(0.0, 0.3, 1.0, firm=True)
+
+
+def _beliefs(signals: int, settings: Settings) -> list[_Belief]:
+    """In the order of θ: self-connection, each common signal's loading, the local parameters."""
+    noise = [LEVEL, SLOPE]
+    if settings.snr is not None:
+        noise = [_Belief(-np.log(settings.snr), FIXED, FIXED, SET), _Belief(0.0, FIXED, FIXED, SET)]
+    loadings = [GLOBAL_LOADING, *[LOADING] * signals][:signals]
+    return [DECAY, *loadings, GAIN, DELAY, COLOUR[settings.noise], *noise, *[SHAPE] * N_COMPONENTS]
 
 
 def initial_groups(n: int, signals: int, settings: Settings) -> Groups:
-    """The groups in order: self-connection, each common signal's loading, the local parameters."""
-    noise = [LEVEL, SLOPE]
-    if settings.snr is not None:
-        noise = [(-np.log(settings.snr), FIXED, FIXED), (0.0, FIXED, FIXED)]
-    table = [DECAY, *[LOADING] * signals, GAIN, DELAY, COLOUR[settings.noise], *noise]
-    centre, level, spread = np.array(table + [SHAPE] * N_COMPONENTS).T
-    column = np.c_[np.arange(n), np.tile(n + np.arange(signals + N_LOCAL), (n, 1))]
-    return Groups(column, centre, level, spread)
+    centre, level, spread, _, firm = np.array(_beliefs(signals, settings)).T
+    column = np.c_[np.arange(n), np.tile(n + np.arange(len(centre) - 1), (n, 1))]
+    return Groups(column, centre, level / n**firm, spread)
 
 
 def learn_spreads(
-    groups: Groups, initial: Groups, theta: np.ndarray, scatter: np.ndarray
+    groups: Groups, theta: np.ndarray, scatter: np.ndarray, settings: Settings
 ) -> Groups:
     """MacKay's update. `scatter` is each group's posterior variance about its mean, summed."""
+    _, _, start, weight, _ = np.array(_beliefs(_model.split(theta)[1].shape[1], settings)).T
     values = groups.take(theta)
     squares = ((values - values.mean(0)) ** 2).sum(0)
     determined = np.maximum(len(theta) - 1 - scatter / groups.spread, 0)
-    weight = np.full(len(squares), SPREAD_WEIGHT)
-    weight[1:-N_LOCAL] = LOADING_WEIGHT
-    spread = (squares + weight * initial.spread) / (determined + weight)
-    return replace(groups, spread=np.where(initial.spread > 1e-4, spread, initial.spread))
+    spread = (squares + weight * start) / (determined + weight)
+    if settings.noise == "var":
+        colour = _model.COLOUR - _model.N_LOCAL
+        spread[colour] = min(spread[colour], RATE_SPREAD / np.exp(values[:, colour]).mean() ** 2)
+    return replace(groups, spread=spread)

@@ -1,0 +1,72 @@
+"""What the cost takes from the eigenvalues of A: the term -2 log |det(iω - A)|, and stability.
+
+The likelihood cannot tell a pole from its mirror image, so it does not keep A stable. Real scans,
+with their strong shared modes, press the slowest poles against the axis. A barrier holds them off.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._bins import Bins
+
+MARGIN = 0.06
+"""Hz. The barrier acts on slower poles, whose peaks would also be too narrow for the bins."""
+BARRIER = 10.0
+"""With r = decay rate / MARGIN, each such pole costs BARRIER (r - 1 - log r)."""
+WATCHED = 12
+"""The slowest poles, which the optimiser steers clear of the axis."""
+
+
+@dataclass(frozen=True)
+class Poles:
+    cost: float
+    gradient: np.ndarray
+    barrier: float
+    barrier_gradient: np.ndarray
+    rates: np.ndarray
+    """Decay rates of the slowest modes, one for each conjugate pair."""
+    stiffness: np.ndarray
+    """The barrier's second derivative by each rate."""
+    left: np.ndarray
+    right: np.ndarray
+    """Their eigenvectors, [mode, region]."""
+
+    def normal(self, mode: int) -> np.ndarray:
+        """The gradient of a mode's decay rate by A."""
+        return -np.outer(self.left[mode], self.right[mode]).real
+
+    def changes(self, step: np.ndarray) -> np.ndarray:
+        """The first-order change of each rate when A changes by `step`."""
+        return -((self.left @ step) * self.right).sum(1).real
+
+
+def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
+    """None if A is unstable."""
+    poles, modes = np.linalg.eig(connectivity)
+    if poles.real.max() >= 0:
+        return None
+    # LAPACK lists conjugate poles side by side, so real and imaginary parts make a real basis.
+    basis = np.where(poles.imag < 0, -modes.imag, modes.real)
+    partner = np.arange(len(poles)) + np.sign(poles.imag).astype(int)
+    inverse = np.linalg.inv(basis)
+    distance = 1j * bins.omega[:, None] - poles
+    slope = 2 * bins.count @ (1 / distance)
+    even, odd = (slope + slope[partner]).real / 2, (slope - slope[partner]).imag / 2
+    room = np.minimum(-poles.real / MARGIN, 1)
+    near = room < 1
+    force = BARRIER / MARGIN * (1 / room[near] - 1)
+
+    slow = np.flatnonzero(poles.imag >= 0)
+    slow = slow[np.argsort(-poles.real[slow])[:WATCHED]]
+    paired = (poles.imag[slow] > 0)[:, None]
+    return Poles(
+        -2 * bins.count @ np.log(abs(distance)).sum(1),
+        ((basis * even - basis[:, partner] * odd) @ inverse).T,
+        BARRIER * (room - 1 - np.log(room)).sum(),
+        ((basis[:, near] * force) @ inverse[near]).T,
+        -poles.real[slow],
+        BARRIER * near[slow] * (1 + paired[:, 0]) / poles.real[slow] ** 2,
+        np.where(paired, (inverse[slow] - 1j * inverse[partner[slow]]) / 2, inverse[slow]),
+        modes[:, slow].T,
+    )

@@ -1,0 +1,81 @@
+"""Choosing the weight of the likelihood from how much the scan's correlations drift.
+
+The model says that the cross-spectrum is constant in time. Then Fourier coefficients at
+neighbouring frequencies are uncorrelated, and their products measure slow changes of covariance
+against a known sampling variance. Simulated data meet that; real scans do not.
+"""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import expit
+
+from rsdcm_bids.inference._records import Run
+from rsdcm_bids.inference._spectral._preprocessing import bridge
+
+SIGNAL_BAND = (0.008, 0.12)
+"""Hz. Where the BOLD response passes most of its power."""
+CYCLES = 8
+"""Changes of up to this many cycles a scan count as drift."""
+RIDGE = 0.1
+"""Added to the eigenvalues before regions are whitened, so that noise is not blown up."""
+SURROGATES = 6
+SIGNIFICANCE = 3.5
+"""Standard errors at which drift is as likely real as chance."""
+NEGLIGIBLE = 0.01
+"""Excess variance that regressing out confounds can cause by itself."""
+STRENGTH = 60.0
+"""Sampling variances that one unit of excess adds. Set for retest agreement; see docs/method.md."""
+LOWEST = 0.05
+
+
+def _variance_ratio(series: np.ndarray, t_r: float, band: tuple[float, float]) -> float:
+    """The variance of slow changes in covariance, over that under stationarity."""
+    frequency = np.fft.rfftfreq(len(series), t_r)
+    used = (frequency > max(band[0], SIGNAL_BAND[0])) & (frequency < min(band[1], SIGNAL_BAND[1]))
+    y = np.fft.rfft(series, axis=0)[used]
+    count, n = y.shape
+    if count < 2 * CYCLES:
+        return 1.0
+    y /= np.sqrt(gaussian_filter1d((abs(y) ** 2).mean(1), count / 10))[:, None]
+    values, vectors = np.linalg.eigh((y.T @ y.conj()).real / count)
+    y = y @ ((vectors / np.sqrt(values + RIDGE + n / count / 2)) @ vectors.T)
+    power, observed, expected = abs(y) ** 2, np.zeros((n, n)), np.zeros((n, n))
+    for lag in range(1, CYCLES + 1):
+        change = y[lag:].T @ y[:-lag].conj()
+        own, shared = power[lag:].T @ power[:-lag], y[lag:] * y[:-lag]
+        observed += abs(change + change.T) ** 2
+        expected += own + own.T + 2 * (shared.T @ shared.conj()).real
+    return (observed.sum() - observed.trace()) / (expected.sum() - expected.trace())
+
+
+def _drift(
+    run: Run, bridged: np.ndarray, t_r: float, band: tuple[float, float], rng: np.random.Generator
+) -> float:
+    ratio = _variance_ratio(bridged, t_r, band)
+    if run.keep.all():
+        return ratio
+    # Gaps alone look like drift. Stationary copies with the same gaps show by how much.
+    coefficients, chance = np.fft.rfft(bridged, axis=0), []
+    for _ in range(SURROGATES):
+        phases = np.exp(2j * np.pi * rng.random((len(coefficients), 1)))
+        copy = np.fft.irfft(coefficients * phases, len(bridged), axis=0)
+        chance.append(_variance_ratio(bridge(Run(copy * run.keep[:, None], run.keep)), t_r, band))
+    return ratio / float(np.mean(chance))
+
+
+def choose_temper(
+    runs: list[Run],
+    bridged: list[np.ndarray],
+    t_r: float,
+    band: tuple[float, float],
+    rng: np.random.Generator,
+) -> float:
+    """One where the runs are stationary, and less the more they drift."""
+    ratios = [_drift(*pair, t_r, band, rng) for pair in zip(runs, bridged, strict=True)]
+    ratio = np.average(ratios, weights=[run.keep.sum() for run in runs])
+    n = bridged[0].shape[1]
+    # Products of few regions are skewed; the cube root makes their mean square about normal.
+    error = np.sqrt(2 / (n * (n - 1) * CYCLES * len(runs)))
+    real = expit(3 * (3 * (np.cbrt(ratio) - 1) / error - SIGNIFICANCE))
+    temper = 1 / (1 + STRENGTH * real * max(ratio - 1 - NEGLIGIBLE, 0))
+    return max(round(float(temper), 2), LOWEST)
