@@ -70,5 +70,18 @@ for way in plugin array; do
     checksums "$way" | diff local.txt -
     echo "$way: all $(wc -l <local.txt) tables equal the local run's, byte for byte."
 done
+
+echo "With one of two subjects' first jobs cancelled:"
+timeout 1800 rsdcm-bids demo/fmriprep cancelled participant --networks "$network" \
+    --participant-label 01 02 --use-plugin "$examples/plugin.yml" --work-dir work &
+# shellcheck disable=SC2016
+timeout 300 bash -c 'until [ -n "$(squeue --noheader)" ]; do sleep 0.2; done'
+scancel "$(squeue --noheader --format %i | sed -n 1p)"
+status=0
+wait $! || status=$?
+outcomes=$(tail --quiet --lines 1 cancelled/sub-*/*_status.tsv | cut --fields 2 | sort | xargs)
+echo "Exit status $status; runs: $outcomes."
+[ "$status $outcomes" = "1 failed fitted" ]
+
 cd /
 rm -r "$work"
