@@ -7,7 +7,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.io._arrays import ARRAY_SUFFIXES, read_array
 from rsdcm_bids.io._cells import read_cells
-from rsdcm_bids.io._tables import _find_regions, _read_matrix_text
+from rsdcm_bids.io._tables import find_regions, read_matrix_text
 from rsdcm_bids.model._simulate import check_network
 
 
@@ -16,10 +16,10 @@ def read_network(path: Path) -> pd.DataFrame:
     if path.suffix.lower() in ARRAY_SUFFIXES:
         matrix, targets, sources = read_array(path), None, None
     else:
-        matrix, targets, sources = _read_matrix_text(read_cells(path), ())
+        matrix, targets, sources = read_matrix_text(read_cells(path), ())
     names = sources or targets or [f"region_{number + 1}" for number in range(len(matrix))]
     if targets and sources:
-        matrix = matrix[_find_regions(path, targets, len(matrix), names)]
+        matrix = matrix[find_regions(path, targets, len(matrix), names)]
     try:
         return pd.DataFrame(check_network(matrix), index=names, columns=names)
     except InputError as error:

@@ -106,13 +106,13 @@ def read_structure(path: str | Path, names: Sequence[str]) -> np.ndarray:
     if path.suffix.lower() in ARRAY_SUFFIXES:
         matrix, targets, sources = read_array(path), None, None
     else:
-        matrix, targets, sources = _read_matrix_text(read_cells(path), names)
+        matrix, targets, sources = read_matrix_text(read_cells(path), names)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(
             f"{path} has {len(matrix)} x {matrix.shape[1]} weights. It must be square."
         )
-    rows = _find_regions(path, targets or sources, len(matrix), names)
-    columns = _find_regions(path, sources or targets, len(matrix), names)
+    rows = find_regions(path, targets or sources, len(matrix), names)
+    columns = find_regions(path, sources or targets, len(matrix), names)
     matrix = matrix[np.ix_(rows, columns)]
     np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))
     for target, source in np.argwhere(~np.isfinite(matrix) | (matrix < 0))[:1]:
@@ -123,9 +123,10 @@ def read_structure(path: str | Path, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def _read_matrix_text(
+def read_matrix_text(
     table: Cells, names: Sequence[str]
 ) -> tuple[np.ndarray, list[str] | None, list[str] | None]:
+    """A matrix, and the names of its rows and of its columns where it has them."""
     first, side = table.rows[0].cells, column(table.rows, 0)
     # Where regions are numbered, only the corner or the shape tells names from weights.
     cornered = len(first) == len(side) and not is_number(first[0]) and _are_names(first[1:], names)
@@ -144,9 +145,8 @@ def _are_names(cells: Sequence[str], names: Sequence[str]) -> bool:
     return any(map(is_text, cells)) or is_count(cells) or set(names) <= set(cells)
 
 
-def _find_regions(
-    path: Path, found: list[str] | None, size: int, names: Sequence[str]
-) -> list[int]:
+def find_regions(path: Path, found: list[str] | None, size: int, names: Sequence[str]) -> list[int]:
+    """Where each of `names` stands among the `size` rows or columns, whose names are `found`."""
     if found is None or (is_count(found) and not any(map(is_number, names))):
         if size != len(names):
             raise InputError(
