@@ -4,6 +4,7 @@ One simulated scan is fitted. The people are copies of it with noise added to th
 """
 
 import argparse
+import json
 import os
 import resource
 import subprocess
@@ -42,12 +43,13 @@ def write_study(root: Path, n_people: int) -> None:
         _storage.write(root / f"{copy}.npz", other)
 
     people = [f"sub-{person:04}" for person in range(n_people)]
-    sidecar = fit.path.with_suffix(".json").read_text()
     for number, person in enumerate(people):
         folder = root / "out" / person / "func"
         folder.mkdir(parents=True)
         table = folder / fit.path.name.replace("sub-x", person)
         os.link(fit.path, table)
+        quality = {name: rng.normal(value) for name, value in fit.sidecar["ScanQuality"].items()}
+        sidecar = json.dumps(fit.sidecar | {"ScanQuality": quality})
         table.with_suffix(".json").write_text(sidecar.replace("sub-x", person))
         os.link(
             root / f"{number % DISTINCT_MODELS}.npz", folder / model.name.replace("sub-x", person)
@@ -68,7 +70,8 @@ def main() -> None:
         command = [Path(sys.executable).with_name("rsdcm-bids"), root, root / "out", "group"]
         command += ["--covariates", "group", "age", "--n-permutations", args.permutations]
         subprocess.run(command, check=True)
-        print(f"Group page: {(root / 'out/group.html').stat().st_size / 1e6:.1f} MB")
+        sizes = [f"{page.stat().st_size / 1e6:.1f}" for page in root.glob("out/group*.html")]
+        print(f"Group pages: {', '.join(sizes)} MB")
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(f"Peak memory: {peak:.2f} GB. Processor time: {usage.ru_utime + usage.ru_stime:.0f} s")

@@ -17,10 +17,10 @@ from rsdcm_bids.analysis._group_quality import (
     Adjustment,
     choose_adjustment,
     edge_estimates,
-    scan_quality,
 )
 from rsdcm_bids.analysis._group_scans import Reliability, pool_scans
 from rsdcm_bids.io._derivatives import source_uri
+from rsdcm_bids.io._fits import _Pulse
 from rsdcm_bids.io._group_inputs import (
     Participants,
     StoredFit,
@@ -119,6 +119,7 @@ def run_analysis(
     first, n_regions = fits[0].sidecar, len(fits[0].names)
     estimates, variances, quality, icc = _gather(plan, n_regions**2, first["Method"] != "em")
     between_regions = ~np.eye(n_regions, dtype=bool).ravel()
+    pulse = _Pulse(plan.files.stem)
     test = partial(
         fit_edges,
         estimates,
@@ -133,11 +134,16 @@ def run_analysis(
 
     # Centred measures of quality could not move the mean. They would only hide part of the
     # spread between people, which its standard error must hold.
-    mean = test(plan.design.matrix, contrasts=[0])
+    mean = test(plan.design.matrix, contrasts=[0], progress=lambda done: pulse(f"mean, {done:.0%}"))
     matrices = {(MEAN, "n"): mean.n_people} | _matrices(mean, [MEAN])
     if labels[1:]:
         adjusted = np.column_stack([plan.design.matrix, nuisance])
-        matrices |= _matrices(test(adjusted, contrasts=range(1, len(labels))), labels[1:])
+        effects = test(
+            adjusted,
+            contrasts=range(1, len(labels)),
+            progress=lambda done: pulse(f"covariates, {done:.0%}"),
+        )
+        matrices |= _matrices(effects, labels[1:])
     if np.isfinite(icc).any():
         matrices[MEAN, "icc"] = icc
 
@@ -196,7 +202,7 @@ def _gather(
     variances = np.empty_like(estimates) if has_variances else None
     quality, reliability = [], Reliability(n_edges)
     for row, fits in enumerate(plan.scans.values()):
-        values, spreads, shrunk, measures = [], [], [], []
+        values, spreads, shrunk = [], [], []
         for fit in fits:
             model = fit.model()
             value, variance = edge_estimates(model)
@@ -204,14 +210,13 @@ def _gather(
             if variance is not None:
                 spreads.append(fit.flatten(variance))
             shrunk.append(fit.flatten(model.connectivity_))
-            measures.append(scan_quality(model))
         estimates[row], pooled = pool_scans(
             np.array(values), np.array(spreads) if spreads else None
         )
         if variances is not None:
             variances[row] = pooled
         # Each scan is shrunk on its own, so more scans do not raise a person's quality.
-        quality.append(pd.DataFrame(measures).mean())
+        quality.append(pd.DataFrame([fit.sidecar["ScanQuality"] for fit in fits]).mean())
         if len(fits) > 1:
             reliability.add(np.array(shrunk))
     return estimates, variances, pd.DataFrame(quality), reliability.icc()

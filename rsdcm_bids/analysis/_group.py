@@ -11,7 +11,7 @@ residuals from the model without the tested column are flipped (Freedman and Lan
 Flipping, unlike shuffling, leaves each person's variance where it is, so groups may differ in it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,12 +66,14 @@ def fit_edges(
     tested: np.ndarray | None = None,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
+    progress: Callable[[float], None] | None = None,
 ) -> EdgeEffects:
     """Estimate and test the columns `contrasts` (all) of `design` [person, column] on every edge.
 
     `estimates` and `variances` are [person, edge]; a NaN estimate is missing. Without variances
     everyone weighs the same. Edges outside `tested` [edge] get an effect but no test. Each
     contrast is one family, both for the family-wise error and for the false discovery rate.
+    `progress` is told the share of the edges that are done.
     """
     columns = list(range(design.shape[1]) if contrasts is None else contrasts)
     (n_people, n_edges), n_contrasts = estimates.shape, len(columns)
@@ -85,6 +87,8 @@ def fit_edges(
 
     step = max(1, BLOCK_VALUES // (max(n_people, FLIP_BLOCK) * 2 * design.shape[1]))
     for start in range(0, n_edges, step):
+        if progress:
+            progress(start / n_edges)
         edges = np.arange(start, min(start + step, n_edges))
         values = estimates[:, edges].T.astype(float)
         present = np.isfinite(values)

@@ -24,6 +24,8 @@ from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix, ne
 from rsdcm_bids.reports._style import COOL, shorten
 from rsdcm_bids.reports._verdict import judge_runs
 
+MAX_OUTLINED = 200
+"""More outlines would hide the matrix, so the other cells are left blank instead."""
 NOISE_SCALE = 5
 """An effect's colour scale spans at least this many standard errors, so that noise looks pale."""
 QUALITY_ROWS = 5000
@@ -130,7 +132,9 @@ def _effect(
     }
     layers = {f"Effect ({contrast['Units']})": effect, "z": z, "p (FWE)": p_fwe, "p (FDR)": p_fdr}
     # Where something is significant, the table lists what the brain shows.
-    shown = effect.where(significant, 0)
+    shown = effect.where(significant | effect.isna(), 0)
+    crowded = counts["n_fwe"] > MAX_OUTLINED
+    style = {"shown": shown} if crowded else {"marked": significant}
     listed = strongest_edges((shown if significant.any() else z).to_numpy())
     limit = max(colour_limit(effect), NOISE_SCALE * error.fillna(0).median(axis=None))
     html = render(
@@ -138,7 +142,8 @@ def _effect(
         contrast=contrast,
         file=files.path(contrast["Label"], "effect").name,
         alpha=ALPHA,
-        matrix=draw_matrix(layers, networks_of(regions), marked=significant, limit=limit),
+        matrix=draw_matrix(layers, networks_of(regions), limit=limit, **style),
+        crowded=crowded,
         brain=draw_brain(shown, regions),
         rows=[
             [regions["Name"][source], regions["Name"][target]]

@@ -52,16 +52,21 @@ def draw_brain(matrix: pd.DataFrame, regions: dict[str, list]) -> Picture | None
 
 
 def draw_matrix(
-    layers: dict[str, pd.DataFrame], networks: list[str] | None, **options: Any
+    layers: dict[str, pd.DataFrame],
+    networks: list[str] | None,
+    shown: pd.DataFrame | None = None,
+    **options: Any,
 ) -> Picture:
-    """The first of the named matrices as a picture, and the values of all on hover."""
+    """The first of the named matrices as a picture, unless another is `shown`, and the values of all on hover."""
     label, matrix = next(iter(layers.items()))
     # Labels go outside the square of cells, and the picture is then cropped to hold them.
     side, widest = (2.9, 0.5) if len(matrix) <= MAX_PRINTED_REGIONS else (7.2, 1.0)
     with page_figure(side, side) as figure:
         figure.set_layout_engine(None)
         ax = figure.add_axes((0, 0, 1, 1))
-        plot_connectivity(matrix, networks=networks, label=label, ax=ax, **options)
+        plot_connectivity(
+            matrix if shown is None else shown, networks=networks, label=label, ax=ax, **options
+        )
         crop = figure.get_tightbbox().padded(0.1)
         source = svg_uri(figure, crop)
     order = network_order(networks, len(matrix))
