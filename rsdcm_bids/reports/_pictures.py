@@ -57,7 +57,7 @@ def draw_matrix(
     shown: pd.DataFrame | None = None,
     **options: Any,
 ) -> Picture:
-    """The first of the named matrices as a picture, unless another is `shown`, and the values of all on hover."""
+    """A picture of the first named matrix, or of `shown`, with the values of all on hover."""
     label, matrix = next(iter(layers.items()))
     # Labels go outside the square of cells, and the picture is then cropped to hold them.
     side, widest = (2.9, 0.5) if len(matrix) <= MAX_PRINTED_REGIONS else (7.2, 1.0)
