@@ -20,7 +20,6 @@ from rsdcm_bids.analysis._group_quality import (
 )
 from rsdcm_bids.analysis._group_scans import Reliability, pool_scans
 from rsdcm_bids.io._derivatives import source_uri
-from rsdcm_bids.io._fits import _Pulse
 from rsdcm_bids.io._group_inputs import (
     Participants,
     StoredFit,
@@ -29,6 +28,7 @@ from rsdcm_bids.io._group_inputs import (
 )
 from rsdcm_bids.io._group_outputs import GroupFiles
 from rsdcm_bids.io._numbers import is_number
+from rsdcm_bids.io._pulse import Pulse
 
 MEAN_FD = "mean_fd"
 CONFOUNDED = 0.01
@@ -119,7 +119,7 @@ def run_analysis(
     first, n_regions = fits[0].sidecar, len(fits[0].names)
     estimates, variances, quality, icc = _gather(plan, n_regions**2, first["Method"] != "em")
     between_regions = ~np.eye(n_regions, dtype=bool).ravel()
-    pulse = _Pulse(plan.files.stem)
+    pulse = Pulse(plan.files.stem)
     test = partial(
         fit_edges,
         estimates,

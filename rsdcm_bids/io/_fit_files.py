@@ -82,6 +82,9 @@ def model_files(
     covered = np.array([name not in facts["UncoveredRegions"] for name in names])
     for stat, values in matrices.items():
         if values is not None:
+            if not np.isfinite(values).all():
+                # Written as n/a, it would pass for a region without data.
+                raise FloatingPointError(f"the fit gave a {stat} matrix that is not finite")
             table = matrix_table(spread(values, covered, names))
             sidecar = statistic_sidecar(stat, facts)
             files |= table_files(matrix_path(stem, stat, desc), table, sidecar)

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,15 +30,13 @@ from rsdcm_bids.io._fit_files import (
     statistic_sidecar,
 )
 from rsdcm_bids.io._names import REPEAT, stem
+from rsdcm_bids.io._pulse import Pulse
 from rsdcm_bids.io._series import recorded_atlas, store_of
 from rsdcm_bids.io._status import FITTED, Outcome, Skip
 from rsdcm_bids.io._store import Record, Store, fingerprint
 from rsdcm_bids.io._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.io._tables import read_structure
 from rsdcm_bids.io._withdrawal import withdraw
-
-PULSE_SECONDS = 15.0
-"""A long fit reports this often: enough to show life, little enough for a cluster's log."""
 
 COMBINED = "combined"
 """The name of the fit that joins several tables."""
@@ -63,19 +60,6 @@ class _Problem:
     @property
     def series(self) -> list[pd.DataFrame]:
         return [run.loc[:, self.covered] for run in self.runs]
-
-
-class _Pulse:
-    """Says now and then how far a fit has come."""
-
-    def __init__(self, label: str) -> None:
-        self.label, self.last = label, time.monotonic()
-        self.is_long = False
-
-    def __call__(self, progress: str) -> None:
-        if time.monotonic() - self.last >= PULSE_SECONDS:
-            logger.info("  %s: %s", self.label, progress)
-            self.last, self.is_long = time.monotonic(), True
 
 
 def model_settings(options: ModelOptions) -> dict[str, Any]:
@@ -135,7 +119,7 @@ def make_fits(
     if (count := problem.covered.sum()) < 2:
         raise Skip(f"Only {count} of its {len(problem.covered)} regions have data; a fit needs 2.")
     check_size(int(count), problem.facts["NumberOfVolumes"], options.method, memory_mb)
-    pulse = _Pulse(problem.stem.name)
+    pulse = Pulse(problem.stem.name)
     models, comparison = _fit(problem, options, n_jobs, pulse)
     for noise, table in fits.items():
         if not store.is_current(table, mark):
@@ -214,7 +198,7 @@ def _combinable(records: list[Record], frames: list[pd.DataFrame]) -> list[pd.Da
 
 
 def _fit(
-    problem: _Problem, options: ModelOptions, n_jobs: int, pulse: _Pulse
+    problem: _Problem, options: ModelOptions, n_jobs: int, pulse: Pulse
 ) -> tuple[dict[str, SparseDCM], NoiseComparison | None]:
     structure = None
     if options.structure:
