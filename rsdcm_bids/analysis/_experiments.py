@@ -40,7 +40,7 @@ def real_trial(series: pd.DataFrame, t_r: float, method: str) -> Result:
 
 
 def simulate_pair(condition: str, run: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """An estimation set and a test set. They share their drive rates but not their haemodynamics."""
+    """An estimation set and a test set. They share drive rates but not haemodynamics."""
     rng, truth = np.random.default_rng([seed, CONDITIONS.index(condition), run]), paper_network()
     rates = rng.uniform(-1, 0, len(truth)) if condition == "var" else None
     estimation, test = (

@@ -10,8 +10,7 @@ PAPER_RUNS = 50
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add(
-        parser,
+    parser.add_argument(
         "-o",
         "--output-dir",
         type=path,

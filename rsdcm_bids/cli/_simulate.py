@@ -7,8 +7,8 @@ from rsdcm_bids.cli._running import SUCCESS, logger
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add(
-        parser, "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where to write"
+    parser.add_argument(
+        "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where to write"
     )
     network = parser.add_argument_group(
         "Network", "by default, the seven regions of the paper"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ BACKTRACK = 0.4
 MAX_BACKTRACKS = 10
 NEGLIGIBLE_GAIN = 1e-3
 """Nats. A step that promises less is not worth its evaluation."""
+PATIENCE, LEVELLED_OFF = 5, 1.0
+"""Steps, and nats. A smaller gain over that many steps is within the sampling error."""
 
 
 class Point(NamedTuple):
@@ -52,25 +55,29 @@ def _by_block(vector: np.ndarray, blocks: list[np.ndarray]) -> list[np.ndarray]:
     return [piece.reshape(*b.shape[:2], 1) for piece, b in zip(pieces, blocks, strict=True)]
 
 
+def _solve(blocks: list[np.ndarray], vector: np.ndarray) -> np.ndarray:
+    pieces = zip(blocks, _by_block(vector, blocks), strict=True)
+    return np.concatenate([np.linalg.solve(block, piece).ravel() for block, piece in pieces])
+
+
 def descend(
     evaluate: Callable[[np.ndarray], Point],
+    information: Callable[[Point], list[np.ndarray]],
     point: Point,
     prior: Prior,
-    information: list[np.ndarray],
     steps: int,
 ) -> Point:
     """Up to `steps` steps, each of which lowers the cost plus the prior's.
 
     `evaluate` raises LinAlgError where the model is unstable, and the step is then shortened.
     """
-    inverses = [np.linalg.inv(block) for block in prior.add_to(information)]
-
-    def solve(slope: np.ndarray) -> np.ndarray:
-        pieces = zip(inverses, _by_block(slope, inverses), strict=True)
-        return np.concatenate([(inverse @ piece).ravel() for inverse, piece in pieces])
-
     history: list[tuple[np.ndarray, np.ndarray]] = []
+    costs: list[float] = []
     for _ in range(steps):
+        costs.append(point.cost + prior.cost(point.vector))
+        if len(costs) > PATIENCE and costs[-1 - PATIENCE] - costs[-1] < LEVELLED_OFF:
+            break
+        solve = partial(_solve, prior.add_to(information(point)))
         slope = prior.slope(point)
         direction = _direction(slope, history, solve, _stretch(history, solve))
         if slope @ direction < NEGLIGIBLE_GAIN:

@@ -6,6 +6,7 @@ At the parameters of the E step, its gradient is that of the log likelihood (Fis
 import numpy as np
 from scipy.linalg import expm_frechet, solve_continuous_lyapunov
 
+from rsdcm_bids.inference._em._descent import Point
 from rsdcm_bids.inference._em._parameters import Parts, Problem, join, response_prior
 from rsdcm_bids.inference._em._smoother import Moments, invert
 from rsdcm_bids.inference._em._state_space import StateSpace
@@ -57,9 +58,7 @@ def _gaussian(
     return cost, (count * precision - precision @ scatter @ precision) / 2, precision
 
 
-def information(
-    problem: Problem, vector: np.ndarray, model: StateSpace, moments: Moments
-) -> list[np.ndarray]:
+def information(problem: Problem, point: Point) -> list[np.ndarray]:
     """Blocks [count, size, size] of the complete-data information, one array for each of Parts.
 
     That on row i of A is the information in a continuous path of x. Under coloured drive,
@@ -67,7 +66,8 @@ def information(
     among the complete data instead would tie A to its last value, as w = dx/dt - A x, and slow
     EM down many times over.
     """
-    parts, n = problem.split(vector), len(problem.variance)
+    parts, n = problem.split(point.vector), len(problem.variance)
+    model, moments = point.model, point.moments
     weight = problem.t_r / np.exp(parts.log_intensity[0])
     states, rates = weight * moments.previous, problem.drive_rates(parts)
     if rates is None:

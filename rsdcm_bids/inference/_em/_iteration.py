@@ -22,15 +22,16 @@ MAX_ITERATIONS = 300
 M_STEPS = 2
 """Steps up the expected log posterior in each iteration. Any rise keeps EM's guarantee."""
 
-WARM_UP_STEPS = 25
-"""Accelerated steps before γ is first updated.
+ACCELERATE_VOLUMES = 12
+"""Kept volumes a region from which the fit is accelerated, and warms up before γ is updated.
 
 EM learns the direction of an edge slowly, slowest under coloured drive, and γ meanwhile prunes
-what it has not yet learned. Fewer than 15 steps did not prevent that; more than 25 gained little.
+what it has not yet learned. But with few volumes the dense A of the warm-up overfits: in
+simulations it helped at 43 and at 15 volumes a region, and harmed at 6.
 """
-ACCELERATE_VOLUMES = 12
-"""Kept volumes a region from which the fit is accelerated. With fewer, the dense A of the warm-up
-overfits: in simulations acceleration helped at 43 and at 15, and harmed at 6."""
+WARM_UP_RATE, WARM_UP_RANGE = 0.5, (15, 120)
+"""Steps of the warm-up for each volume a region, and their limits. Long series need the most, and
+on short ones stopping early holds the overfitting back."""
 
 MIN_VARIANCE = 1e-10
 """Floor of γ, which keeps the prior precision finite."""
@@ -46,9 +47,12 @@ class Estimate(NamedTuple):
     n_iter: int
 
 
+def _volumes_a_region(problem: Problem) -> float:
+    return float(sum(run.keep.sum() for run in problem.runs) / len(problem.variance))
+
+
 def can_accelerate(problem: Problem) -> bool:
-    volumes = sum(run.keep.sum() for run in problem.runs)
-    return bool(volumes >= ACCELERATE_VOLUMES * len(problem.variance))
+    return _volumes_a_region(problem) >= ACCELERATE_VOLUMES
 
 
 def estimate(
@@ -61,7 +65,8 @@ def estimate(
     point = expectation(problem, vector)
     if accelerate:
         prior = make_prior(problem, vector, variances)
-        point = accelerated_step(problem, point, prior, WARM_UP_STEPS)
+        steps = int(np.clip(WARM_UP_RATE * _volumes_a_region(problem), *WARM_UP_RANGE))
+        point = accelerated_step(problem, point, prior, steps)
         variances = update_variances(problem, point, variances)
 
     step, tolerance = (
@@ -106,8 +111,8 @@ def em_step(problem: Problem, point: Point, prior: Prior, steps: int = M_STEPS) 
         return Point(vector, *expected_cost(problem, vector, model, moments), model, moments)
 
     moments = point.moments
-    blocks = information(problem, point.vector, point.model, moments)
-    best = descend(expected, expected(point.vector, point.model), prior, blocks, steps)
+    first = expected(point.vector, point.model)
+    best = descend(expected, partial(information, problem), first, prior, steps)
     return expectation(problem, best.vector, best.model)
 
 
@@ -117,8 +122,9 @@ def accelerated_step(problem: Problem, point: Point, prior: Prior, steps: int = 
     The quasi-Newton update then learns how much of the complete-data information is missing
     (Jamshidian and Jennrich 1997). The fixed points are EM's.
     """
-    blocks = information(problem, point.vector, point.model, point.moments)
-    return descend(partial(expectation, problem), point, prior, blocks, steps)
+    return descend(
+        partial(expectation, problem), partial(information, problem), point, prior, steps
+    )
 
 
 def update_variances(problem: Problem, point: Point, variances: np.ndarray) -> np.ndarray:
@@ -146,7 +152,7 @@ def log_evidence(problem: Problem, point: Point, prior: Prior) -> float:
 
     That overstates the curvature, so each free parameter is charged somewhat too much.
     """
-    blocks = information(problem, point.vector, point.model, point.moments)
+    blocks = information(problem, point)
     posterior = sum(np.linalg.slogdet(block)[1].sum() for block in prior.add_to(blocks))
     occam = posterior - np.log(prior.precision[prior.precision > 0]).sum()
     return float(-point.cost - prior.cost(point.vector) - occam / 2)

@@ -203,7 +203,8 @@ def _covariances(
         step, repeats = steps[index], 1
         joint[:m, m:] = cross = step.gain @ joint[m:, m:]
         joint[m:, :m] = cross.T
-        joint[:m, :m] = step.covariance + cross @ step.gain.T
+        leaving = step.covariance + cross @ step.gain.T
+        joint[:m, :m] = (leaving + leaving.T) / 2  # any asymmetry would grow from step to step
         joint, later = later, joint
         state = joint[m:, m:]  # now z(k-1)
         state[:m, :m], state[m:, m:] = later[:m, :m], later[m:, m:][staying, staying]

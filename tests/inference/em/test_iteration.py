@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rsdcm_bids.inference._checks import check_runs
-from rsdcm_bids.inference._em import _iteration, make_problem
+from rsdcm_bids.inference._em import _descent, _iteration, make_problem
 from rsdcm_bids.inference._em._expected import expected_cost
 from rsdcm_bids.inference._em._parameters import start
 from rsdcm_bids.inference._records import Settings
@@ -55,7 +55,8 @@ def test_log_posterior_never_falls_at_fixed_prior_variances(noise, step):
     assert objective[-1] > objective[0] + 10
 
 
-def test_acceleration_ends_at_a_fixed_point_of_em():
+def test_acceleration_ends_at_a_fixed_point_of_em(monkeypatch):
+    monkeypatch.setattr(_descent, "LEVELLED_OFF", 0)
     problem, vector = make("ar")
     prior = _iteration.make_prior(problem, vector, VARIANCES)
     point = _iteration.accelerated_step(

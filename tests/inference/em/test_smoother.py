@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 
 from rsdcm_bids.inference._em import _smoother
 from rsdcm_bids.inference._em._state_space import bold_covariance, sample_dynamics
 from rsdcm_bids.inference._records import Run
+from rsdcm_bids.model import paper_network
 
 NETWORK = np.array([[-0.6, 0.0, -0.3], [0.5, -0.4, 0.0], [0.0, 0.2, -0.8]])
 
@@ -85,3 +86,13 @@ def test_stationary_bold_covariance_is_that_of_the_joint_gaussian():
     model = make_model(True, 5, np.random.default_rng(1))
     covariance, _ = brute_force(model, Run(np.zeros((1, 3)), np.ones(1, bool)))
     assert_allclose(bold_covariance(model), covariance)
+
+
+def test_rounding_errors_do_not_grow_over_a_long_series_with_slow_modes():
+    """Given data of no weight, the smoothed moments are the stationary ones."""
+    slow, rates = 0.2 * paper_network(), -np.linspace(0.05, 1, 7)
+    model = sample_dynamics(slow, rates, 1.0, np.ones((7, 8)), np.full(7, 1e14), 2.0)
+    keep = np.arange(600) % 7 > 0  # gaps, so that no step is reused
+    moments = _smoother.smooth(model, [Run(np.zeros((600, 7)), keep)])
+    assert_allclose(moments.previous / moments.n_steps, model.stationary_covariance, atol=1e-3)
+    assert_array_equal(moments.previous, moments.previous.T)
