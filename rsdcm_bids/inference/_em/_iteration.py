@@ -7,7 +7,13 @@ import numpy as np
 
 from rsdcm_bids.inference._em._descent import Point, Prior, descend
 from rsdcm_bids.inference._em._expected import expected_cost, information
-from rsdcm_bids.inference._em._parameters import RATE_SPREAD, START_DECAY, START_RATE, Problem
+from rsdcm_bids.inference._em._parameters import (
+    MIN_DECAY,
+    RATE_SPREAD,
+    START_DECAY,
+    START_RATE,
+    Problem,
+)
 from rsdcm_bids.inference._em._smoother import invert, smooth
 from rsdcm_bids.inference._em._state_space import StateSpace
 from rsdcm_bids.inference._records import Progress
@@ -19,6 +25,10 @@ ACCELERATED_TOLERANCE = 5e-3
 """An accelerated fit settles in fewer updates of γ than pruning needs, so it is held longer."""
 MAX_ITERATIONS = 300
 """About five times what a fit usually takes."""
+PINNED_DECAY = 1.5 * MIN_DECAY
+"""Shortened steps bring a mode this near to its limit, but never onto it."""
+RUNAWAY_RATE = 10.0
+"""Hz, far past what BOLD resolves. A gets there to cancel a signal that was regressed out."""
 M_STEPS = 2
 """Steps up the expected log posterior in each iteration. Any rise keeps EM's guarantee."""
 
@@ -81,7 +91,13 @@ def estimate(
         old, new = (problem.split(each.vector).connectivity for each in (before, point))
         if converged := bool(np.linalg.norm(new - old) < tolerance * np.linalg.norm(new)):
             break
-    return Estimate(point, prior, converged, iteration)
+    return Estimate(point, prior, converged and _is_interior(new), iteration)
+
+
+def _is_interior(connectivity: np.ndarray) -> bool:
+    """A also stops changing when a trend pins it at the edge of stability, or when it runs off."""
+    slowest = -np.linalg.eigvals(connectivity).real.max()
+    return bool(slowest > PINNED_DECAY and abs(connectivity).max() < RUNAWAY_RATE)
 
 
 def make_prior(problem: Problem, vector: np.ndarray, variances: np.ndarray) -> Prior:

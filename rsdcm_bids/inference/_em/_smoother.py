@@ -12,7 +12,6 @@ are reused once they stop changing, until the next censored volume or the next k
 """
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +71,10 @@ class _Step(NamedTuple):
 
 def smooth(model: StateSpace, runs: list[Run]) -> Moments:
     """The log likelihood, and the moments that the M step needs. Runs are independent."""
-    window = _window(*model.taps.shape, len(model.transition))
+    n, taps = model.taps.shape
+    window = _window(n, taps, len(model.transition))
     each = [_smooth_run(model, window, run) for run in runs]
-    return reduce(lambda a, b: Moments(*(x + y for x, y in zip(a, b, strict=True))), each)
+    return Moments._make(map(sum, zip(*each, strict=True)))
 
 
 def _window(n: int, taps: int, leaving: int) -> _Window:

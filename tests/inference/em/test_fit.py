@@ -119,6 +119,15 @@ def test_running_out_of_iterations_is_reported(monkeypatch):
 
 
 @pytest.mark.parametrize(
+    "series",
+    [BOLD[:100] + np.arange(100)[:, None], BOLD[:100] - BOLD[:100].mean(1, keepdims=True)],
+    ids=["trend", "mean regressed out"],
+)
+def test_a_fit_that_runs_into_a_limit_has_not_converged(series):
+    assert not em().fit(series).converged_
+
+
+@pytest.mark.parametrize(
     "setting",
     [
         {"noise": "powerlaw"},
