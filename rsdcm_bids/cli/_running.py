@@ -32,6 +32,10 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     """Run a command, and turn any error into one message and an exit status."""
     # Read when numpy loads. Fits bring their own threads, so BLAS must not add any.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), NIPYPE_NO_ET="1", MPLBACKEND="agg")
+    # A container's user may have neither. Nipype's cluster plugins and pybids fail without them.
+    os.environ.setdefault("LOGNAME", "rsdcm")
+    if os.path.expanduser("~") == "~":
+        os.environ["HOME"] = "/nonexistent"
     _set_up_log(verbose)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
