@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
 from rsdcm_bids.analysis._comparison import check_bootstrap
@@ -86,10 +88,12 @@ class Plan:
         return [subset.name for subset in self.subsets]
 
 
-def check_model_options(options: ModelOptions, t_r: float = T_R_RANGE[0]) -> None:
+def check_model_options(
+    options: ModelOptions, t_r: float = T_R_RANGE[0], structure: np.ndarray | None = None
+) -> None:
     """Refuse settings that no data could mend. The shortest TR allows every band."""
     for noise in options.noise:
-        settings = check_settings(make_estimator(options, t_r, noise=noise))
+        settings = check_settings(make_estimator(options, t_r, noise=noise, structure=structure))
         if options.method == "em":
             backend("em").check_settings(settings)
     check_bootstrap(options.bootstrap, len(options.noise))
@@ -129,7 +133,11 @@ def make_plan(
         _check_sizes(subsets, shortest, model, memory_mb)
     if model.structure:
         weights = read_structure(model.structure, atlas.names)
-        check_settings(make_estimator(model, T_R_RANGE[0], structure=weights))
+        for subset in subsets:
+            try:
+                check_model_options(model, structure=subset.structure(weights))
+            except InputError as error:
+                raise InputError(f"--structure, for {subset.name}: {error}") from None
     return Plan(dataset, atlas, subsets, subjects, series, model)
 
 

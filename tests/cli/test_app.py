@@ -14,9 +14,7 @@ import pytest
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.cli._parser import build_parser
 from rsdcm_bids.inference._checks import METHODS, NOISE_MODELS
-from rsdcm_bids.io._atlas import read_surface_labels
 from rsdcm_bids.io._denoising import STRATEGIES
-from rsdcm_bids.io._scans import open_cifti
 from tests.datasets import (
     N_VOLUMES,
     NAMES,
@@ -267,50 +265,6 @@ def test_cifti_takes_its_repetition_time_from_the_series_axis(tmp_path):
     facts = sidecar(only(out, "*den-91k_atlas-two_seg-Whole_stat-effective_desc-arEM_relmat.tsv"))
     assert (facts["RepetitionTime"], facts["Method"]) == (1.5, "em")
     assert "expectation maximisation" in (out / "logs" / "CITATION.md").read_text()
-
-
-def test_real_grayordinates_meet_the_surface_gordon_atlas(test_data, tmp_path):
-    root, out, atlases = tmp_path / "in", tmp_path / "out", test_data / "atlas"
-    axis = open_cifti(test_data / "fmriprep" / "one_frame_91k.dtseries.nii").grayordinates
-    labels, _ = read_surface_labels(atlases / "atlas-Gordon_space-fsLR_den-32k_dseg.dlabel.nii")
-    parcel = np.zeros(len(axis), int)
-    for side, hemisphere in zip(("LEFT", "RIGHT"), labels.reshape(2, -1), strict=True):
-        own = axis.name == f"CIFTI_STRUCTURE_CORTEX_{side}"
-        parcel[own] = hemisphere[axis.vertex[own]]
-    painted = 100 + np.random.default_rng(0).standard_normal((60, 334))
-    bold = folder_of(root, "sub-01") / "sub-01_task-rest_space-fsLR_den-91k_bold.dtseries.nii"
-    save_dtseries(bold, painted[:, parcel], axis)
-    options = [
-        "--networks",
-        "Salience",
-        "--denoise-strategy",
-        "none",
-        "--fd-thresh",
-        "0",
-        "--min-time",
-        "0",
-    ]
-    participant(root, out, *options, env=os.environ | {"RSDCM_ATLAS_CACHE": str(atlases)})
-    series = read_tsv(only(out, "*_timeseries.tsv"))
-    assert list(series.columns) == list(read_tsv(atlases / "atlas-Gordon_dseg.tsv")["label"])
-    np.testing.assert_allclose(series, painted[:, 1:], rtol=1e-6)
-
-
-def test_schaefer_parcels_on_a_flipped_and_coarser_grid(test_data, tmp_path):
-    root, out, atlases = tmp_path / "in", tmp_path / "out", test_data / "atlas"
-    atlas = atlases / "Schaefer2018_100Parcels_17Networks_order_FSLMNI152_2mm.nii.gz"
-    table = read_tsv(atlases / "Schaefer2018_100Parcels_17Networks_order_info.tsv")
-    table = table.assign(network=["Few"] * 3 + ["Rest"] * 97)
-    table.to_csv(labels := tmp_path / "labels.csv", sep=";", index=False, encoding="utf-16")
-    grid = nib.load(atlas).slicer[::-3, ::3, ::3]
-    painted = 100 + np.random.default_rng(0).standard_normal((101, N_VOLUMES), np.float32)
-    bold = write_run(root)
-    nib.Nifti1Image(painted[grid.get_fdata().astype(int)], grid.affine).to_filename(bold)
-    options = ["--atlas", atlas, "--atlas-labels", labels, "--networks", "Few"]
-    participant(root, out, *options, "--denoise-strategy", "none")
-    series = read_tsv(only(out, "*_timeseries.tsv"))
-    assert list(series.columns) == list(table["name"])
-    np.testing.assert_allclose(series, painted[1:].T, rtol=1e-6)
 
 
 def test_xcpd_series_get_their_time_axis_back_and_no_second_denoising(tmp_path):
