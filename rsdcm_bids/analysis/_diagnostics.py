@@ -84,7 +84,9 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
         )
     censored = 1 - np.concatenate([run.keep for run in runs]).mean()
     if censored > MANY_CENSORED:
-        warnings.append(f"{censored:.0%} of the volumes are censored, so the fit leans on its priors.")
+        warnings.append(
+            f"{censored:.0%} of the volumes are censored, so the fit leans on its priors."
+        )
     if model.band_[1] < NARROW_BAND:
         warnings.append(
             f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the evidence"

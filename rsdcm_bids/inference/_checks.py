@@ -149,7 +149,9 @@ def split_runs(series: Any, sample_mask: Any) -> tuple[list[Any], list[Any]]:
         raise InputError("series is an empty list. Pass at least one run.")
     if sample_mask is None:
         return list(series), [None] * len(series)
-    if len(sample_mask) != len(series) or any(m is not None and not np.ndim(m) for m in sample_mask):
+    if len(sample_mask) != len(series) or any(
+        m is not None and not np.ndim(m) for m in sample_mask
+    ):
         raise InputError(
             f"series holds {len(series)} runs, so sample_mask must be a list of {len(series)}"
             " masks, with None for a run that keeps every volume."

@@ -98,7 +98,9 @@ class SparseDCM(BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, series: Any, sample_mask: Any = None, *, progress: Progress | None = None) -> Self:
+    def fit(
+        self, series: Any, sample_mask: Any = None, *, progress: Progress | None = None
+    ) -> Self:
         """Fit the model.
 
         Parameters

@@ -6,19 +6,22 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
-from rsdcm_bids.inference._spectral._fit import Fitter
-from rsdcm_bids.inference._spectral._problem import prepare
-from rsdcm_bids.inference._spectral._summary import summarise
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import Gaps, complete
+from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._likelihood import evaluate, observed_cost
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._preprocessing import standardise
+from rsdcm_bids.inference._spectral._problem import prepare
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
+from rsdcm_bids.inference._spectral._summary import summarise
+from rsdcm_bids.inference._spectral._temper import LOWEST
 from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
 MAX_REGIONS = 1200
+RETREAT = 0.3
+"""An automatic temper shrinks by this, and the fit starts again, if the model overfits grossly."""
 WRAP_SECONDS = 1000.0
 """Extra length of a circular draw, cut off so that the two ends of a sample are unrelated."""
 
@@ -33,6 +36,10 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
     with threads(settings.n_jobs) as run:
         state = Fitter(prepare(runs, settings), run)
         state.fit(progress)
+        while state.overfitted and settings.temper is None and state.problem.temper > LOWEST:
+            temper = max(round(RETREAT * state.problem.temper, 2), LOWEST)
+            state = Fitter(prepare(runs, replace(settings, temper=temper)), run)
+            state.fit(progress)
         return summarise(state)
 
 
@@ -62,7 +69,9 @@ def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
     completed = [run.series[None] for run in runs]
     if kept < 1:
         rng = np.random.default_rng(settings.random_state)
-        completed = complete([Gaps(run, settings.t_r, rng) for run in runs], _process(fit, settings))
+        completed = complete(
+            [Gaps(run, settings.t_r, rng) for run in runs], _process(fit, settings)
+        )
     bins = pool(completed, settings.t_r, fit.band)
     log_gain = np.interp(bins.omega, stored["omega"], np.log(stored["gain"]))
     bins = replace(bins, data=bins.data * np.exp(-log_gain / 2)[:, None, None])

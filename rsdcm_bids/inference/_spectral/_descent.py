@@ -6,19 +6,26 @@ from collections.abc import Callable
 import numpy as np
 
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
-from rsdcm_bids.inference._spectral._poles import Poles
+from rsdcm_bids.inference._spectral._poles import MARGIN, Poles, slowest_rate
 from rsdcm_bids.inference._spectral._posterior import Posterior
+from rsdcm_bids.inference._spectral._prior import Prior
 
 MEMORY = 6
 FIRST_LENGTH = 0.6
 """The Fisher information understates the curvature far from the mode."""
-MAX_STEP = 1.0
+MAX_STEP = 0.5
 """The largest change of any parameter in one step: all are of order one."""
 APPROACH = 0.5
 """The largest share of its decay rate that a mode may lose in one step."""
+REDUCTION = 0.05
+"""A round's descent ends when what is left to gain has fallen to this share."""
+NEGLIGIBLE = 0.005
+"""Or to this much log posterior for each region."""
+GROWTH = 3.0
 BACKTRACK = 0.35
 MAX_BACKTRACKS = 8
 
+Evaluator = Callable[[np.ndarray], Evaluation | None]
 Solver = Callable[[np.ndarray], np.ndarray]
 
 
@@ -48,13 +55,6 @@ def _steer(direction: np.ndarray, solve: Solver, poles: Poles) -> np.ndarray:
     return direction - np.tensordot(forces, responses, 1)
 
 
-def slope(theta: np.ndarray, current: Evaluation, posterior: Posterior, weight: float) -> np.ndarray:
-    """The gradient of the negative log posterior."""
-    total = weight * current.gradient + posterior.prior.gradient(theta)
-    total[:, : len(theta)] += current.poles.barrier_gradient
-    return total
-
-
 class Descent:
     """Keeps the likelihood's curvature from round to round, while the prior changes."""
 
@@ -79,30 +79,66 @@ class Descent:
 
         return solve
 
-    def step(
+    def _direction(
+        self, theta: np.ndarray, current: Evaluation, posterior: Posterior, weight: float
+    ) -> tuple[np.ndarray, float]:
+        """The quasi-Newton step, negated, and the fall in cost that it promises."""
+        slope = weight * current.gradient + posterior.prior.gradient(theta)
+        slope[:, : len(theta)] += current.poles.barrier_gradient
+        solve = self._solver(posterior, weight)
+        direction = _steer(solve(slope), solve, current.poles)
+        return direction, float(np.vdot(slope, direction) / 2)
+
+    def _search(
         self,
         theta: np.ndarray,
         current: Evaluation,
-        evaluate: Callable[[np.ndarray], Evaluation | None],
+        evaluate: Evaluator,
+        prior: Prior,
+        weight: float,
+        direction: np.ndarray,
+    ) -> tuple[np.ndarray, Evaluation] | None:
+        """A step against `direction` that lowers the cost, and the evaluation at its end."""
+        length = min(self.length, MAX_STEP / max(abs(direction).max(), 1e-300))
+        prior_slope, safe = prior.gradient(theta), min(current.poles.rates[0], MARGIN)
+        for _ in range(MAX_BACKTRACKS):
+            step = -length * direction
+            trial = evaluate(theta + step)
+            rate = trial.poles.rates[0] if trial else slowest_rate((theta + step)[:, : len(theta)])
+            if rate < (1 - APPROACH) * safe:
+                # Steering is only right to first order. More decay moves every pole back, exactly.
+                step -= (safe - rate) * np.eye(*theta.shape)
+                trial = evaluate(theta + step)
+            if trial:
+                change = weight * (trial.cost - current.cost)
+                change += trial.poles.barrier - current.poles.barrier
+                if change + np.vdot(step, prior_slope + prior.times(step) / 2) < 0:
+                    self.length = min(1.0, GROWTH * length)
+                    return step, trial
+            length *= BACKTRACK
+        return None
+
+    def run(
+        self,
+        theta: np.ndarray,
+        current: Evaluation,
+        evaluate: Evaluator,
         posterior: Posterior,
         weight: float,
-    ) -> tuple[np.ndarray, Evaluation, float]:
-        """One step that lowers the cost and keeps A stable, and the fall that was expected."""
-        solve, gradient = self._solver(posterior, weight), slope(theta, current, posterior, weight)
-        direction = _steer(solve(gradient), solve, current.poles)
-        expected = float(np.vdot(gradient, direction) / 2)
-        along = np.vdot(posterior.prior.gradient(theta), direction)
-        curvature = np.vdot(direction, posterior.prior.times(direction))
-        length = min(self.length, MAX_STEP / max(abs(direction).max(), 1e-300))
-        for _ in range(MAX_BACKTRACKS):
-            trial = evaluate(theta - length * direction)
-            if trial is not None:
-                change = weight * (trial.cost - current.cost) + length**2 * curvature / 2
-                change += trial.poles.barrier - current.poles.barrier - length * along
-                if change < 0:
-                    self.history.append((-length * direction, trial.gradient - current.gradient))
-                    self.length = min(1.0, 2 * length)
-                    return theta - length * direction, trial, expected
-            length *= BACKTRACK
-        self.history.clear()
-        return theta, current, expected
+        steps: int,
+    ) -> tuple[np.ndarray, Evaluation, np.ndarray]:
+        """Lower the cost, keeping A stable. Returns θ, its evaluation and the way still to go."""
+        direction, promised = self._direction(theta, current, posterior, weight)
+        enough = max(REDUCTION * promised, NEGLIGIBLE * len(theta))
+        for _ in range(steps):
+            found = self._search(theta, current, evaluate, posterior.prior, weight, direction)
+            if found is None:
+                self.history.clear()
+                return theta, current, np.zeros_like(theta)
+            step, trial = found
+            self.history.append((step, trial.gradient - current.gradient))
+            theta, current = theta + step, trial
+            direction, promised = self._direction(theta, current, posterior, weight)
+            if promised < enough:
+                break
+        return theta, current, -direction

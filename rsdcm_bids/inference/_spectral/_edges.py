@@ -7,7 +7,7 @@ then split between the two directions instead of guessing one.
 Matrices here are [target, source], so an edge's partner is found by transposing.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -20,11 +20,12 @@ SLAB, SLAB_WEIGHT = 0.07, 2.0
 CORRELATION_WEIGHT = 4.0
 BURSTS, BURSTS_WEIGHT = 1.0, 1.0
 
-SLAB_RANGE = (0.02, 0.5)
-"""Hz². A narrower slab would count noise as edges, and a wider one cannot be stable."""
+SLAB_RANGE, MAX_MEAN = (0.02, 0.2), 0.3
+"""Hz² and Hz. A narrower slab would count noise as edges. A wider one lets chains of strong edges
+amplify whatever the sample happens to hold."""
 SPIKE = 1e-5
 """Hz². The variance of an absent edge."""
-DIFFUSE = 0.125
+DIFFUSE = 0.2
 """Hz², summed over a region's inputs: the weak connections of a scan that needs full tempering."""
 DIFFUSE_CORRELATION = 0.7
 """Between the two directions of a weak connection. Tracer studies find most to be reciprocal."""
@@ -76,6 +77,14 @@ class Population:
     """The mean z-score of `Hints.bursts` in an edge's true direction. Zero: they say nothing."""
     background: float
     """The variance that every edge has, present or not. It is set, not learned."""
+
+    def limited(self, share: float) -> "Population":
+        """With at most this share of the edges present."""
+        return replace(self, density=min(self.density, 2 * share / (1 + self.both)))
+
+    def towards(self, other: "Population", step: float) -> "Population":
+        pairs = zip(astuple(self), astuple(other), strict=True)
+        return Population(*(old + step * (new - old) for old, new in pairs))
 
 
 @dataclass(frozen=True)
@@ -180,7 +189,7 @@ def _learn(
 
     counts, present = weight.sum(1), weight[:, None] * _STATES
     connected, edges = counts[1:].sum(), present.sum()
-    mean = blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT)
+    mean = min(blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT), MAX_MEAN)
     squares = variance + (means - mean) ** 2
     slab = float(np.clip(blend(np.vdot(present, squares), edges, SLAB, SLAB_WEIGHT), *SLAB_RANGE))
     together = weight[3] @ (covariance[3] + (means[3] - mean).prod(0))
@@ -189,7 +198,7 @@ def _learn(
         blend(counts[3], connected, BOTH, BOTH_WEIGHT),
         mean,
         slab,
-        blend(together, weight[3] @ squares[3].mean(0), 0.0, CORRELATION_WEIGHT * slab),
+        max(blend(together, weight[3] @ squares[3].mean(0), 0.0, CORRELATION_WEIGHT * slab), 0.0),
         max(blend(np.vdot(weight[1:3], bursts), counts[1:3].sum(), BURSTS, BURSTS_WEIGHT), 0.0),
         old.background,
     )

@@ -91,7 +91,9 @@ def ingredients(
 
     families = [
         local("e", "q", RESPONSE_COLUMNS, factors.response_slopes),
-        local("e", "e", NOISE_COLUMNS, factors.measurement[..., None] * factors.measurement_slopes / 2),
+        local(
+            "e", "e", NOISE_COLUMNS, factors.measurement[..., None] * factors.measurement_slopes / 2
+        ),
     ]
     if model.noise != "white":
         slopes = (factors.drive * factors.drive_slope / 2)[..., None]
@@ -146,7 +148,9 @@ def full_information(parts: Ingredients) -> np.ndarray:
     for index, p in enumerate(parts.wide):
         for q in parts.wide[index:]:
             ba, ab, bb, aa = four(p, q)
-            block = over_bins(ab, ba).transpose(0, 2, 3, 1) + over_bins(aa, bb).transpose(0, 2, 1, 3)
+            block = over_bins(ab, ba).transpose(0, 2, 3, 1) + over_bins(aa, bb).transpose(
+                0, 2, 1, 3
+            )
             whole[:, p.columns, :, q.columns] = block
             whole[:, q.columns, :, p.columns] = block.transpose(2, 3, 0, 1)
     local = np.zeros((n, N_LOCAL, n, width))

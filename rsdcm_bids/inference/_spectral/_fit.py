@@ -12,33 +12,37 @@ from rsdcm_bids.inference._records import Progress
 from rsdcm_bids.inference._spectral import _common, _edges, _regions
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import complete
-from rsdcm_bids.inference._spectral._descent import Descent, slope
+from rsdcm_bids.inference._spectral._descent import Descent
 from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
-from rsdcm_bids.inference._spectral._model import GAIN, LEVEL, N_LOCAL, Model, spectra, split
+from rsdcm_bids.inference._spectral._model import N_LOCAL, Model, split
 from rsdcm_bids.inference._spectral._posterior import information, posterior
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
+from rsdcm_bids.inference._spectral._start import starting_point
 from rsdcm_bids.inference._spectral._threads import Runner
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
-MAX_ROUNDS = 80
-TOLERANCE = 0.04
-"""The fit has converged when a round moves A, and the sparse prior would move it, by less than
-this share of its posterior standard deviation (root mean square over all entries)."""
-STEPS = 3
-"""The most descent steps in a round. The prior changes too much for more to pay."""
-SMALL_FALL = 0.3
-"""Log posterior for each region. A step that expects less is the round's last."""
+MAX_ROUNDS = 60
+TOLERANCE, MAX_PENDING = 0.04, 0.25
+"""The fit has converged when a round moves A by less than TOLERANCE, and A is within MAX_PENDING
+of the mean under the sparse prior. Both are root mean squares, in posterior standard deviations."""
+EARLY_STEPS, STEPS = 3, 5
+"""The most descent steps in a round. At first the prior changes too much for more to pay."""
 SETTLING = 4
 """Rounds after which A has taken shape. From then on, common signals can be dropped and the
 population of edges is learned faster."""
-POPULATION_STEPS = 3
-SITE_STEP = 0.8
-CALMING = 12
-"""The round from which the sites' step shrinks, to still edges that swing in and out."""
+POPULATION_STEPS = 2
+FIRST_STEP, MIN_STEP = 0.85, 0.05
+PROGRESS, CALMING = 0.85, 0.6
+"""When a round leaves more than PROGRESS of the distance to the sparse prior's answer, rival edges
+are swinging in and out, and the priors' step shrinks by CALMING."""
+TRUSTED_LENGTH = 0.5
+"""Shorter descent steps show that θ is far from the mode, so that its cavities mean little."""
 MAX_EXTRAPOLATION = 0.1
 """Hz. How far the Gaussian approximation is trusted to place the mode beyond the last step."""
+MAX_VARIANCE, CHECK_EVERY = 2.5, 8
+"""The data have unit variance. A model with far more has learned to amplify the sample's noise."""
 STALE = 0.2
 """Relative change of θ after which the information and the censored volumes are renewed."""
 
@@ -56,29 +60,14 @@ class Fitter:
         self.groups = _regions.initial_groups(self.n, loadings.shape[1], settings)
         self.sites = _edges.initial_sites(problem.hints.odds, problem.correlation)
         self.population = _edges.initial_population(self.n, problem.temper)
-        self.theta = self._start(loadings)
+        self.theta = starting_point(problem, self.model, self.groups, loadings)
         self.descent = Descent()
         self.determined = 0.0
         """How many edges the data have determined."""
-        self.rounds, self.converged = 0, False
+        self.rounds, self.step = 0, FIRST_STEP
+        self.converged = self.overfitted = False
         self._refresh()
         self._renew_information()
-
-    def _start(self, loadings: np.ndarray) -> np.ndarray:
-        """No connections, and gains and noise that give about the data's power."""
-        theta = np.zeros((self.n, self.n + loadings.shape[1] + N_LOCAL))
-        theta[np.arange(self.n)[:, None], self.groups.column] = self.groups.centre
-        _, theta_loadings, local = split(theta)
-        theta_loadings[:] = loadings
-        count, power = self.bins.count, self.bins.power().mean(1)
-        factors = spectra(theta, self.model)
-        unit = (abs(factors.response) ** 2 * factors.drive)[:, 0]
-        unit /= self.bins.omega**2 + theta[0, 0] ** 2
-        own = max(1 - (loadings**2).sum(1).mean() / np.average(power, weights=count), 0.1)
-        local[:, GAIN] = np.log(own * (count @ power) / (count @ unit)) / 2
-        if self.problem.settings.snr is None and not self.problem.filtered[-1]:
-            local[:, LEVEL] = np.log(own * power[-3:].mean())
-        return theta
 
     def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
         return evaluate(theta, self.model, self.bins, self.problem.filtered, self.run)
@@ -104,12 +93,17 @@ class Fitter:
 
         The data fix edges relative to the decay better than they fix either. At the joint mode the
         edges' prior would therefore drag all of A towards zero, which the marginal posterior does
-        not do. A factor (decay level)^determined, linearised here, cancels the drag.
+        not do. A factor (decay level)^determined cancels the drag.
+
+        Levels on a log scale lose their information as they run off to infinity, and Fisher steps
+        then explode. The curvature that the information omits is about the gradient's size.
         """
-        groups, centre = self.groups, self.groups.centre.copy()
-        push = self.determined / np.trace(self.theta)
-        centre[0] += push * (groups.spread[0] + self.n * groups.level[0])
-        return Prior(self.sites, replace(groups, centre=centre))
+        groups, level = self.groups, self.groups.take(self.theta).mean(0)
+        curvature = 2 * abs(groups.take(self.current.gradient).sum(0)) * self.problem.weight
+        force = np.zeros_like(level)
+        force[0], curvature[0] = self.determined / level[0], self.determined / level[0] ** 2
+        curvature[1:-N_LOCAL] = 0
+        return Prior(self.sites, groups.tilted(level, force, curvature))
 
     def _descend(self) -> None:
         """Step towards the mode, and leave in `cavity` what the data say of the edges."""
@@ -117,29 +111,28 @@ class Fitter:
         self.posterior = posterior(
             self.information, weight * self.problem.kept, self._prior(), self.run
         )
-        for _ in range(STEPS):
-            self.theta, self.current, expected = self.descent.step(
-                self.theta, self.current, self._evaluate, self.posterior, weight
-            )
-            if expected < SMALL_FALL * n:
-                break
-        rest = self.posterior.solve(slope(self.theta, self.current, self.posterior, weight))
+        steps = EARLY_STEPS if self.rounds <= SETTLING else STEPS
+        self.theta, self.current, rest = self.descent.run(
+            self.theta, self.current, self._evaluate, self.posterior, weight, steps
+        )
         rest = np.clip(rest[:, :n], -MAX_EXTRAPOLATION, MAX_EXTRAPOLATION)
-        self.cavity = self.posterior.cavity(self.theta[:, :n] - rest)
-
-    def _weigh_edges(self) -> None:
-        for _ in range(POPULATION_STEPS if self.rounds > SETTLING else 1):
-            self.beliefs = _edges.weigh(self.cavity, self.population, self.problem.hints)
-            self.population = self.beliefs.population
+        self.cavity = self.posterior.cavity(self.theta[:, :n] + rest)
 
     def _update_priors(self) -> None:
-        beliefs, step = self.beliefs, SITE_STEP * min(1, CALMING / self.rounds)
+        """Move the priors, by the share `step`, towards what the data suggest."""
+        beliefs, hints, step = self.beliefs, self.problem.hints, self.step
+        step *= min(1, self.descent.length / TRUSTED_LENGTH)
+        for _ in range(POPULATION_STEPS if self.rounds > SETTLING else 1):
+            self.population = self.population.towards(beliefs.population, step)
+            self.population = self.population.limited(self.problem.max_inputs / (self.n - 1))
+            beliefs = _edges.weigh(self.cavity, self.population, hints)
         self.sites = _edges.match(self.cavity, beliefs, self.sites, step)
         drag = np.vdot(beliefs.mean, self.cavity.shift - self.cavity.times(beliefs.mean))
         drag = np.clip(drag, 0, 2 * beliefs.probability.sum())
         self.determined += step / 2 * (drag - self.determined)
         scatter, settings = self.posterior.scatter, self.problem.settings
-        self.groups = _regions.learn_spreads(self.groups, self.theta, scatter, settings)
+        spread = _regions.learn_spreads(self.groups, self.theta, scatter, settings)
+        self.groups = replace(self.groups, spread=self.groups.spread ** (1 - step) * spread**step)
 
     def _update_common_signals(self) -> bool:
         """Re-estimate their spectra and drop those not worth keeping. True if any was dropped."""
@@ -156,7 +149,9 @@ class Fitter:
                 self.current,
                 problem.weight * problem.kept,
             )
-        self.model = replace(self.model, common=common[:, keep])
+        self.model = replace(
+            self.model, common=(old ** (1 - self.step) * common**self.step)[:, keep]
+        )
         if keep.all():
             return False
         local = np.ones(N_LOCAL, bool)
@@ -171,39 +166,48 @@ class Fitter:
         problem, has_signals = self.problem, bool(self.model.common.size)
         moved = np.linalg.norm(self.theta[:, : self.n] - self.anchor[:, : self.n])
         stale = self.rounds <= 2 or moved > STALE * np.linalg.norm(self.theta[:, : self.n])
-        stale |= self.rounds % SETTLING == 0 and isinstance(self.information, np.ndarray)
-        fill = problem.kept < 1 and (stale or self.rounds in (SETTLING, 2 * SETTLING))
+        stale |= self.rounds % SETTLING == 0
+        fill = problem.kept < 1 and stale
         if has_signals:
             stale |= self._update_common_signals()
         if fill:
-            self.bins = pool(complete(problem.gaps, self.process()), problem.settings.t_r, problem.band)
+            self.bins = pool(
+                complete(problem.gaps, self.process()), problem.settings.t_r, problem.band
+            )
         if has_signals or fill:
             self._refresh()
         if stale:
             self._renew_information()
 
+    def _distances(self, before: np.ndarray) -> tuple[float, float]:
+        """How far A has moved, and how far the sparse prior would move it, in posterior SDs."""
+        after = self.theta[:, : self.n]
+        pending = self.beliefs.mean + np.diag(np.diag(after)) - after
+        doubt = np.sqrt(self.beliefs.variance.sum() + self.posterior.grouped_variance[:, 0].sum())
+        return np.linalg.norm(after - before) / doubt, np.linalg.norm(pending) / doubt
+
     def fit(self, progress: Progress | None) -> None:
         """Run rounds until A stops moving."""
+        previous = np.inf
         while True:
             self.rounds += 1
             before = self.theta[:, : self.n]
             self._descend()
-            self._weigh_edges()
-            after = self.theta[:, : self.n]
-            pending = self.beliefs.mean + np.diag(np.diag(after)) - after
-            movement = max(np.linalg.norm(after - before), np.linalg.norm(pending))
-            doubt = np.sqrt(self.beliefs.variance.sum() + self.posterior.grouped_variance[:, 0].sum())
-            self.converged = bool(self.rounds > SETTLING + 1 and movement < TOLERANCE * doubt)
-            if DEBUG:
-                print(self.rounds, f"cost {self.current.cost:.1f} mv {np.linalg.norm(after - before) / doubt:.3f} {np.linalg.norm(pending) / doubt:.3f} k {self.model.common.shape[1]} T {self.problem.temper} diag {np.diag(after).mean():.2f} bar {self.current.poles.barrier:.1f} len {self.descent.length:.2f}", np.round(list(vars(self.population).values()), 3), DEBUG(after, self.problem.order) if callable(DEBUG) else "")
+            self.beliefs = _edges.weigh(self.cavity, self.population, self.problem.hints)
+            moved, pending = self._distances(before)
+            settled = self.rounds > SETTLING + 1
+            self.converged = bool(settled and moved < TOLERANCE and pending < MAX_PENDING)
             if progress:
                 progress(self.rounds)
-            if self.converged or self.rounds == MAX_ROUNDS:
-                LAST.update(vars(self))
+            last = self.converged or self.rounds == MAX_ROUNDS
+            if last or self.rounds % CHECK_EVERY == 0:
+                self.fitted = self.process()
+                self.overfitted = np.diag(self.fitted.covariance()).mean() > MAX_VARIANCE
+            if last or self.overfitted:
+                self.converged &= not self.overfitted
                 return
+            if settled and pending > PROGRESS * previous:
+                self.step = max(CALMING * self.step, MIN_STEP)
+            previous = pending
             self._update_priors()
             self._update_likelihood()
-
-
-DEBUG = False
-LAST = {}

@@ -95,14 +95,26 @@ def _some_bins(
     squared_error = (abs(error) ** 2).sum(1) + m * (
         abs(h) ** 2 * variance[:, :n] + 2 * (h * shared).real + (common * u).sum(2)
     )
-    by_response = (latent[..., :n] * error.conj()).sum(1) - m * (variance[:, :n] * h.conj() + shared)
+    by_response = (latent[..., :n] * error.conj()).sum(1) - m * (
+        variance[:, :n] * h.conj() + shared
+    )
     by_loading = (error.conj().swapaxes(1, 2) @ latent[..., n:]).real - m[..., None] * (
         (border * h[..., None]).real + common
     )
     loading_gradient = -2 * (by_loading / r[..., None]).sum(0, keepdims=True)
     rows = np.arange(latent.shape[1]) < bins.rows[part, None]
     power = (abs(latent) ** 2).sum(1)
-    return cost, quadratic, gain, squared_error, by_response, loading_gradient, power, variance, latent[rows]
+    return (
+        cost,
+        quadratic,
+        gain,
+        squared_error,
+        by_response,
+        loading_gradient,
+        power,
+        variance,
+        latent[rows],
+    )
 
 
 def _drive_terms(
@@ -121,7 +133,9 @@ def _drive_terms(
     odd = odd + (parts[len(latent) :].T * each[1]) @ parts[: len(latent)]
     odd = odd - odd.T
     product = a @ even
-    return 2 * factors.drive_weights[term, :, None] * (product + odd), ((product + 2 * odd) * a).sum(1)
+    return 2 * factors.drive_weights[term, :, None] * (product + odd), (
+        (product + 2 * odd) * a
+    ).sum(1)
 
 
 def evaluate(
@@ -151,7 +165,9 @@ def evaluate(
     drive_terms = run([partial(_drive_terms, factors, bins, covariance, latent, t) for t in terms])
     by_connectivity, innovation = (np.array(parts) for parts in zip(*drive_terms, strict=True))
     m, r = bins.count[:, None], factors.measurement
-    innovation += factors.drive_shapes.T @ (bins.omega[:, None] ** 2 * (power + m * variance)[:, :n])
+    innovation += factors.drive_shapes.T @ (
+        bins.omega[:, None] ** 2 * (power + m * variance)[:, :n]
+    )
 
     gradient = np.zeros_like(theta)
     connectivity, loadings, local = split(gradient)
@@ -171,7 +187,13 @@ def evaluate(
     signals = slice(n, n + loadings.shape[1])
     cost = costs.sum() + bins.count @ log_variances + poles.cost
     return Evaluation(
-        cost, (quadratic / gain).sum(), gradient, poles, gain, power[:, signals], variance[:, signals]
+        cost,
+        (quadratic / gain).sum(),
+        gradient,
+        poles,
+        gain,
+        power[:, signals],
+        variance[:, signals],
     )
 
 

@@ -11,19 +11,20 @@ import numpy as np
 
 from rsdcm_bids.model._hrf import N_COMPONENTS, transfer_functions
 
-GAIN, DELAY, COLOUR, LEVEL, SLOPE = range(5)
-"""log gain and delay (s) of H; log(-λ) or β of W; log level and spectral slope of R."""
+GAIN, DELAY, COLOUR, LEVEL, PINK = range(5)
+"""log gain and delay (s) of H; log(-λ) or β of W; for R, the log level of white
+noise and the log ratio of 1/f noise to it."""
 SHAPE = slice(5, 5 + N_COMPONENTS)
 N_LOCAL = SHAPE.stop
 RESPONSE_COLUMNS = [GAIN, DELAY, COLOUR, *range(SHAPE.start, SHAPE.stop)]
-NOISE_COLUMNS = [LEVEL, SLOPE]
+NOISE_COLUMNS = [LEVEL, PINK]
 
 REFERENCE = 2 * np.pi * 0.04
 """rad/s, mid-band. Here a change of colour leaves the power as it is, which decouples the gain."""
 NOISE_KNEE = 2 * np.pi * 0.03
-"""rad/s. Coloured measurement noise levels off below this, so that its variance is finite."""
+"""rad/s. 1/f noise levels off below this, so that its variance is finite."""
 NOISE_PIVOT = 2 * np.pi * 0.18
-"""rad/s. Here measurement noise dominates, so its level is best known."""
+"""rad/s. The ratio of 1/f to white noise is stated here, where noise dominates."""
 
 
 @dataclass(frozen=True)
@@ -119,9 +120,11 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
     response_slopes[..., 1] = -1j * omega * response
     response_slopes[..., 2] = offset_slope / 2 * response
     response_slopes[..., 3:] = scale[..., None] * model.basis[:, None, 1:]
-    tilt = -np.log((omega**2 + NOISE_KNEE**2) / (NOISE_PIVOT**2 + NOISE_KNEE**2)) / 2
+    pink = np.exp(local[:, PINK]) * np.sqrt(
+        (NOISE_PIVOT**2 + NOISE_KNEE**2) / (omega**2 + NOISE_KNEE**2)
+    )
     measurement_slopes = np.ones((*response.shape, 2))
-    measurement_slopes[..., 1] = tilt
+    measurement_slopes[..., 1] = pink / (1 + pink)
     blind = np.full((len(omega), model.blind.shape[1]), BLIND_VARIANCE)
     return Spectra(
         connectivity,
@@ -129,7 +132,7 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
         np.hstack([model.common, blind]),
         response,
         response_slopes,
-        np.exp(local[:, LEVEL] + tilt * local[:, SLOPE]),
+        np.exp(local[:, LEVEL]) * (1 + pink),
         measurement_slopes,
         shapes,
         weights,

@@ -12,8 +12,9 @@ from rsdcm_bids.inference._spectral._bins import Bins
 
 MARGIN = 0.06
 """Hz. The barrier acts on slower poles, whose peaks would also be too narrow for the bins."""
-BARRIER = 10.0
-"""With r = decay rate / MARGIN, each such pole costs BARRIER (r - 1 - log r)."""
+BARRIER, BARRIER_PER_REGION = 8.0, 0.1
+"""With r = decay rate / MARGIN, each such pole costs this much times r - 1 - log r. It grows with
+the regions, as does the likelihood that a mode can gain by resonating with the sample."""
 WATCHED = 12
 """The slowest poles, which the optimiser steers clear of the axis."""
 
@@ -41,6 +42,11 @@ class Poles:
         return -((self.left @ step) * self.right).sum(1).real
 
 
+def slowest_rate(connectivity: np.ndarray) -> float:
+    """The decay rate of A's slowest mode: negative if A is unstable."""
+    return -np.linalg.eigvals(connectivity).real.max()
+
+
 def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
     """None if A is unstable."""
     poles, modes = np.linalg.eig(connectivity)
@@ -55,7 +61,8 @@ def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
     even, odd = (slope + slope[partner]).real / 2, (slope - slope[partner]).imag / 2
     room = np.minimum(-poles.real / MARGIN, 1)
     near = room < 1
-    force = BARRIER / MARGIN * (1 / room[near] - 1)
+    height = BARRIER + BARRIER_PER_REGION * len(poles)
+    force = height / MARGIN * (1 / room[near] - 1)
 
     slow = np.flatnonzero(poles.imag >= 0)
     slow = slow[np.argsort(-poles.real[slow])[:WATCHED]]
@@ -63,10 +70,10 @@ def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
     return Poles(
         -2 * bins.count @ np.log(abs(distance)).sum(1),
         ((basis * even - basis[:, partner] * odd) @ inverse).T,
-        BARRIER * (room - 1 - np.log(room)).sum(),
+        height * (room - 1 - np.log(room)).sum(),
         ((basis[:, near] * force) @ inverse[near]).T,
         -poles.real[slow],
-        BARRIER * near[slow] * (1 + paired[:, 0]) / poles.real[slow] ** 2,
+        height * near[slow] * (1 + paired[:, 0]) / poles.real[slow] ** 2,
         np.where(paired, (inverse[slow] - 1j * inverse[partner[slow]]) / 2, inverse[slow]),
         modes[:, slow].T,
     )

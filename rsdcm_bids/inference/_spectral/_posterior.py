@@ -165,7 +165,9 @@ class RowPosterior:
         inverse = np.linalg.inv(block)
         cross[rows, :, sources] = 0
         regression = inverse.astype(cross.dtype) @ cross
-        schur = self.weight * self.fisher.edges.diagonal[part] - np.einsum("raj,raj->rj", cross, regression)
+        schur = self.weight * self.fisher.edges.diagonal[part] - np.einsum(
+            "raj,raj->rj", cross, regression
+        )
         rest = 1 / (np.maximum(schur, 0) + diagonal[:, :n])
         rest[rows, sources] = 1
         log_det = np.linalg.slogdet(block)[1] - np.log(rest).sum(1)

@@ -18,14 +18,12 @@ LEAKAGE_RATIO = 3.0
 """Where a light taper shows this much more power than a Hann window, that power has leaked in."""
 TRANSITION = 0.4
 """A low-pass filter is taken to act from this share of the frequency at which it stops all."""
-STRONG = 0.7
-"""Up to this share of that frequency, it leaves much of the power."""
+STRONG_LOW, STRONG_HIGH = 1.3, 0.7
+"""Multiples of the band's ends between which filters leave much of the power."""
 DRIFT_LIMIT = 0.03
 """Hz. High-pass filters and drift regressors cut below this."""
-DRIFT_LEVEL = 0.3
+DRIFT_LEVEL = 0.45
 """Share of the low-frequency plateau under which a frequency counts as removed."""
-DRIFT_TRANSITION = 1.5
-"""A high-pass filter is taken to act up to this multiple of its cut."""
 SMOOTHING = 0.008
 """Hz over which the periodogram is averaged to find a low-pass filter."""
 FILL_ORDER = 16
@@ -37,18 +35,20 @@ MAX_BLIND = 3
 
 @dataclass(frozen=True)
 class Passband:
-    """Frequencies in Hz. The data hold `band`, and no filter has touched `flat`."""
+    """The band that the data hold, in Hz, and whether a low-pass filter sets its upper end."""
 
     band: tuple[float, float]
-    flat: tuple[float, float]
+    low_passed: bool
 
     @property
     def strong(self) -> tuple[float, float]:
         """The part of the band that is not far down a filter's flank."""
-        return self.flat[0], STRONG / TRANSITION * self.flat[1]
+        low, high = self.band
+        return STRONG_LOW * low, STRONG_HIGH * high if self.low_passed else high
 
     def filtered(self, frequency: np.ndarray) -> np.ndarray:
-        return (frequency < self.flat[0]) | (frequency > self.flat[1])
+        """Where the filter's gain is unknown."""
+        return self.low_passed & (frequency > TRANSITION * self.band[1])
 
 
 def standardise(runs: list[Run]) -> list[Run]:
@@ -114,15 +114,15 @@ def find_passband(series: list[np.ndarray], t_r: float) -> Passband:
     high = min(HIGHEST_FREQUENCY, 0.5 / t_r)
     peak = leaky[frequency > min(0.01, high / 2)].max()  # drifts would pass for signal
 
-    # A stopband goes on to the Nyquist frequency, or at least for as long again as the passband.
+    # A stopband is wide, which tells it from a notch.
     stopped = smooth < STOP_LEVEL * peak
-    flat_high = np.inf
+    low_passed = False
     for index in np.flatnonzero(stopped & (frequency > DRIFT_LIMIT) & (frequency < high)):
         if stopped[index:][frequency[index:] < 1.3 * frequency[index]].all():
             while index > 1 and leaky[index - 1] > LEAKAGE_RATIO * smooth[index - 1]:
                 index -= 1
             high = (frequency[index - 1] + frequency[index]) / 2
-            flat_high = TRANSITION * high
+            low_passed = True
             break
 
     slow = frequency < min(DRIFT_LIMIT, high / 2)
@@ -134,7 +134,7 @@ def find_passband(series: list[np.ndarray], t_r: float) -> Passband:
         deficit = np.log(level / np.maximum(light[slow], 1e-3 * level)).cumsum()
         if deficit.max() > 0:
             low = frequency[deficit.argmax()] + step / 2
-    return Passband((float(low), float(high)), (float(DRIFT_TRANSITION * low), float(flat_high)))
+    return Passband((float(low), float(high)), low_passed)
 
 
 def outside_spectrum(series: list[np.ndarray], t_r: float) -> tuple[np.ndarray, np.ndarray]:

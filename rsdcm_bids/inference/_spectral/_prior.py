@@ -1,10 +1,11 @@
 """The Gaussian prior on θ that one round of the fit works with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral._edges import Sites
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -32,6 +33,15 @@ class Groups:
         """The prior precision times [region, group]."""
         mean = values.mean(0)
         return (values - mean) / self.spread + mean / (self.spread + len(values) * self.level)
+
+    def tilted(self, at: np.ndarray, force: np.ndarray, curvature: np.ndarray) -> "Groups":
+        """Times exp(force·d - curvature·d² / 2), where d is each group's mean less `at`."""
+        own = self.spread / len(self.column)
+        precision = 1 / (self.level + own)
+        level = np.maximum(1 / (precision + curvature) - own, self.level * 1e-6)
+        added = 1 / (level + own) - precision
+        centre = (precision * self.centre + added * at + force) * (level + own)
+        return replace(self, centre=centre, level=level)
 
     def log_det(self) -> float:
         """Of the prior covariance."""

@@ -15,6 +15,9 @@ from rsdcm_bids.inference._spectral._temper import choose_temper
 
 MIN_COEFFICIENTS = 5
 """Fourier frequencies in the band, over all runs."""
+FREQUENCIES_PER_INPUT, MIN_INPUTS = 12.0, 3.0
+"""With fewer data for each input, false edges explain noise, the learned density rises, and that
+lets in more false edges."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,12 @@ class Problem:
     def weight(self) -> float:
         """Of the Whittle likelihood."""
         return self.temper * TAPER_EFFICIENCY
+
+    @property
+    def max_inputs(self) -> float:
+        """The most strong inputs that the prior may expect a region to have."""
+        samples = self.weight * self.kept * self.bins.count.sum()
+        return max(samples / FREQUENCIES_PER_INPUT, MIN_INPUTS)
 
 
 def _relative_odds(structure: np.ndarray) -> np.ndarray:
@@ -68,6 +77,7 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
     for_gaps, for_temper = np.random.default_rng(settings.random_state).spawn(2)
     n, kept = len(order), np.vstack([run.series[run.keep] for run in runs])
     structure = np.ones((n, n)) if settings.structure is None else settings.structure
+    temper = settings.temper or choose_temper(runs, bridged, t_r, passband.strong, for_temper)
     return Problem(
         settings,
         order,
@@ -79,6 +89,9 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
         [Gaps(run, t_r, for_gaps) for run in runs],
         len(kept) / sum(len(run.keep) for run in runs),
         kept.T @ kept / len(kept),
-        Hints(_relative_odds(structure[np.ix_(order, order)]), direction_scores(runs)),
-        settings.temper or choose_temper(runs, bridged, t_r, passband.strong, for_temper),
+        Hints(
+            _relative_odds(structure[np.ix_(order, order)]),
+            np.sqrt(temper) * direction_scores(runs),
+        ),
+        temper,
     )

@@ -56,7 +56,9 @@ class Process:
         """The one-sided density in 1/Hz, interpolated between bins."""
         index, power = self.locate(frequency)
         for column, own in zip(power.T, np.einsum("bii->ib", self.spectrum).real, strict=True):
-            column[index >= 0] = np.exp(np.interp(frequency[index >= 0], self.frequency, np.log(own)))
+            column[index >= 0] = np.exp(
+                np.interp(frequency[index >= 0], self.frequency, np.log(own))
+            )
         return 2 * self.t_r * power
 
     def apply(self, matrices: np.ndarray, exponent: float, series: np.ndarray) -> np.ndarray:
@@ -85,7 +87,9 @@ def binned_spectrum(
     """S in each bin as the data hold it: filtered, and empty along the blind directions."""
     factors = spectra(theta, model)
     parts = chunks(len(gain), len(theta) ** 2)
-    spectrum = np.concatenate(run([partial(cross_spectrum, factors, model.omega, p) for p in parts]))
+    spectrum = np.concatenate(
+        run([partial(cross_spectrum, factors, model.omega, p) for p in parts])
+    )
     if model.blind.size:
         along = model.blind @ model.blind.T
         across = np.eye(len(theta)) - along

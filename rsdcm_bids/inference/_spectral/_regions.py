@@ -1,6 +1,5 @@
 """Priors on the parameters that each region has, and how their spread is learned."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +26,8 @@ class _Belief(NamedTuple):
 FIXED = 1e-8
 TIED = 1e-4
 SET = 1e9
+MAX_WIDENING = 8.0
+"""How far a learned spread may exceed its start. Beyond, it only soaks up the model's errors."""
 
 DECAY = _Belief(-0.6, 0.3, 0.01, firm=True)
 GLOBAL_LOADING = _Belief(0.0, 0.2, 0.005, SET)
@@ -45,15 +46,18 @@ RATE_SPREAD = 0.1
 """Hz². The most that `var`'s rates may vary. They set each region's units, and a rate far above
 the band cannot be measured, so fast rates must stay close together."""
 LEVEL = _Belief(np.log(0.1), 4.0, 0.3)
-SLOPE = _Belief(0.0, 0.3, 0.02, firm=True)
+PINK = _Belief(-1.5, 2.0, 0.2)
 SHAPE = _Belief(0.0, 0.3, 1.0, firm=True)
 
 
 def _beliefs(signals: int, settings: Settings) -> list[_Belief]:
     """In the order of θ: self-connection, each common signal's loading, the local parameters."""
-    noise = [LEVEL, SLOPE]
+    noise = [LEVEL, PINK]
     if settings.snr is not None:
-        noise = [_Belief(-np.log(settings.snr), FIXED, FIXED, SET), _Belief(0.0, FIXED, FIXED, SET)]
+        noise = [
+            _Belief(-np.log(settings.snr), FIXED, FIXED, SET),
+            _Belief(-30.0, FIXED, FIXED, SET),
+        ]
     loadings = [GLOBAL_LOADING, *[LOADING] * signals][:signals]
     return [DECAY, *loadings, GAIN, DELAY, COLOUR[settings.noise], *noise, *[SHAPE] * N_COMPONENTS]
 
@@ -66,14 +70,15 @@ def initial_groups(n: int, signals: int, settings: Settings) -> Groups:
 
 def learn_spreads(
     groups: Groups, theta: np.ndarray, scatter: np.ndarray, settings: Settings
-) -> Groups:
+) -> np.ndarray:
     """MacKay's update. `scatter` is each group's posterior variance about its mean, summed."""
     _, _, start, weight, _ = np.array(_beliefs(_model.split(theta)[1].shape[1], settings)).T
     values = groups.take(theta)
     squares = ((values - values.mean(0)) ** 2).sum(0)
     determined = np.maximum(len(theta) - 1 - scatter / groups.spread, 0)
     spread = (squares + weight * start) / (determined + weight)
+    spread = np.minimum(spread, MAX_WIDENING * start)
     if settings.noise == "var":
         colour = _model.COLOUR - _model.N_LOCAL
         spread[colour] = min(spread[colour], RATE_SPREAD / np.exp(values[:, colour]).mean() ** 2)
-    return replace(groups, spread=spread)
+    return spread

@@ -1,6 +1,6 @@
 """From the state at the end of a fit to what is reported, in the user's order of regions."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -12,20 +12,26 @@ from rsdcm_bids.inference._spectral._model import DELAY, SHAPE, split
 from rsdcm_bids.model._hrf import TIMES, response_basis
 
 INCLUSION_STEPS = 10
+OVERCONFIDENCE = 1.25
+"""How much more the score varies than the Fisher information says, in simulations through the
+nonlinear Balloon model. The reported uncertainty allows for it."""
 
 
-def _inclusion_probability(state: Fitter) -> np.ndarray:
-    """The probability of each edge against its being zero, with no background to hide in."""
-    if state.problem.temper == 1:
-        return state.beliefs.probability
-    start, weight = _edges.initial_population(state.n), state.problem.temper
-    population = replace(state.population, background=start.background)
-    density = weight * population.density + (1 - weight) * start.density
-    population = replace(population, density=density)
-    for _ in range(INCLUSION_STEPS):
-        beliefs = _edges.weigh(state.cavity, population, state.problem.hints)
-        population = beliefs.population
-    return beliefs.probability
+def _uncertainty(state: Fitter) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's standard deviation about the estimate, and its probability against zero."""
+    hints, temper = state.problem.hints, state.problem.temper
+    cavity = _edges.Sites(*(matrix / OVERCONFIDENCE for matrix in astuple(state.cavity)))
+    beliefs = _edges.weigh(cavity, state.population, hints)
+    sd = np.sqrt(beliefs.variance + (beliefs.mean - state.theta[:, : state.n]) ** 2)
+    if temper < 1:
+        # Take away the diffuse background, in which an "absent" edge would not be zero.
+        start = _edges.initial_population(state.n)
+        population = start.towards(state.population, temper)
+        population = replace(population, background=start.background)
+        for _ in range(INCLUSION_STEPS):
+            beliefs = _edges.weigh(cavity, population, hints)
+            population = population.towards(beliefs.population, temper)
+    return sd, np.minimum(beliefs.probability, 1)
 
 
 def _log_evidence(state: Fitter) -> float:
@@ -55,7 +61,8 @@ def summarise(state: Fitter) -> Fit:
     decay, decay_sd = np.diag(state.theta), np.sqrt(state.posterior.grouped_variance[:, 0])
     connectivity = edges(state.theta[:, :n], decay)
     theta = np.hstack([connectivity, state.theta[back, n:]])
-    probability = edges(np.minimum(_inclusion_probability(state), 1), 1.0)
+    sd, probability = _uncertainty(state)
+    probability = edges(probability, 1.0)
     variance, covariance = _edges.invert_pairs(cavity.precision, cavity.coupling)
     unshrunk = variance * cavity.shift + covariance * cavity.shift.T
     local, basis = split(theta)[2], response_basis()
@@ -63,7 +70,7 @@ def summarise(state: Fitter) -> Fit:
     return Fit(
         connectivity=connectivity,
         support=probability > 0.5,
-        functional_connectivity=state.process().correlation()[np.ix_(back, back)],
+        functional_connectivity=state.fitted.correlation()[np.ix_(back, back)],
         hrf=np.array([np.interp(TIMES - delay, TIMES, shape) for delay, shape in shapes]),
         hrf_times=TIMES.copy(),
         log_evidence=_log_evidence(state),
@@ -83,7 +90,7 @@ def summarise(state: Fitter) -> Fit:
         temper=problem.temper,
         common_signals=state.model.common.shape[1],
         uncertainty={
-            "connectivity_sd": edges(np.sqrt(state.beliefs.variance), decay_sd),
+            "connectivity_sd": edges(sd, decay_sd),
             "inclusion_probability": probability,
             "unshrunk_connectivity": edges(unshrunk, decay),
             "unshrunk_sd": edges(np.sqrt(variance), decay_sd),

@@ -23,9 +23,11 @@ SIGNIFICANCE = 3.5
 """Standard errors at which drift is as likely real as chance."""
 NEGLIGIBLE = 0.01
 """Excess variance that regressing out confounds can cause by itself."""
-STRENGTH = 60.0
-"""Sampling variances that one unit of excess adds. Set for retest agreement; see docs/method.md."""
-LOWEST = 0.05
+STRENGTH = 20.0
+"""Sampling variances that one unit of excess adds, over √regions: drift has few dimensions, so more
+regions dilute it. The value is set for retest agreement on real scans; see docs/method.md."""
+LOWEST = 0.07
+"""Any lower, and the fit no longer reproduces the scan's correlations."""
 
 
 def _variance_ratio(series: np.ndarray, t_r: float, band: tuple[float, float]) -> float:
@@ -77,5 +79,5 @@ def choose_temper(
     # Products of few regions are skewed; the cube root makes their mean square about normal.
     error = np.sqrt(2 / (n * (n - 1) * CYCLES * len(runs)))
     real = expit(3 * (3 * (np.cbrt(ratio) - 1) / error - SIGNIFICANCE))
-    temper = 1 / (1 + STRENGTH * real * max(ratio - 1 - NEGLIGIBLE, 0))
+    temper = 1 / (1 + STRENGTH * np.sqrt(n) * real * max(ratio - 1 - NEGLIGIBLE, 0))
     return max(round(float(temper), 2), LOWEST)

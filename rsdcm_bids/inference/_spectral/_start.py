@@ -1,0 +1,47 @@
+"""Where the fit starts."""
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._model import GAIN, LEVEL, N_LOCAL, Model, spectra, split
+from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
+from rsdcm_bids.inference._spectral._prior import Groups
+from rsdcm_bids.inference._spectral._problem import Problem
+
+SHRINKAGE = 0.6
+"""Weight of the identity in the correlations that the starting network reproduces."""
+MIN_OWN_POWER = 0.1
+
+
+def _symmetric_network(problem: Problem, decay: float) -> np.ndarray:
+    """A stable A without directions. Its slow activity has covariance A⁻², so it already holds the
+    strong shared modes of a real scan, from which Newton steps would otherwise be wild."""
+    identity = np.eye(len(problem.order))
+    values, vectors = np.linalg.eigh(SHRINKAGE * identity + (1 - SHRINKAGE) * problem.correlation)
+    edges = decay * (vectors / np.sqrt(values)) @ vectors.T
+    diagonal = identity * edges.trace() / len(edges)
+    edges *= problem.hints.odds > 0
+    while slowest_rate(diagonal + edges) < MARGIN:
+        edges *= 0.9
+    return diagonal + edges
+
+
+def starting_point(
+    problem: Problem, model: Model, groups: Groups, loadings: np.ndarray
+) -> np.ndarray:
+    """θ at the priors' centres, with gains and noise that give about the data's power."""
+    n, signals = loadings.shape
+    theta = np.zeros((n, n + signals + N_LOCAL))
+    theta[np.arange(n)[:, None], groups.column] = groups.centre
+    connectivity, common, local = split(theta)
+    connectivity[:], common[:] = _symmetric_network(problem, groups.centre[0]), loadings
+    count, power = problem.bins.count, problem.bins.power().mean(1)
+    factors = spectra(theta, model)
+    rates = np.linalg.eigvalsh(connectivity + connectivity.T) / 2
+    unit = (
+        abs(factors.response) ** 2 * factors.drive / (model.omega[:, None] ** 2 + rates**2)
+    ).mean(1)
+    own = max(1 - (loadings**2).sum(1).mean() / np.average(power, weights=count), MIN_OWN_POWER)
+    local[:, GAIN] = np.log(own * (count @ power) / (count @ unit)) / 2
+    if problem.settings.snr is None and not problem.filtered[-1]:
+        local[:, LEVEL] = np.log(own * power[-3:].mean())
+    return theta
