@@ -21,6 +21,7 @@ from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.io._atlas import load_atlas
 from rsdcm_bids.io._demo import N_VOLUMES, write_demo
 from rsdcm_bids.io._planning import choose_subsets
+from rsdcm_bids.io._subsets import default_subsets
 from rsdcm_bids.workflows._nodes import MB_PER_GB, REPORT_GB, SERIES_GB
 
 APP = Path(sysconfig.get_path("scripts"), "rsdcm-bids")
@@ -111,7 +112,7 @@ def main() -> None:
     parts = {"help": help_time, "scaling": scaling, "tree": tree, "refusal": refusal}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--networks", nargs="+", default=["Visual"])
+    parser.add_argument("--networks", nargs="+", default=default_subsets(load_atlas()))
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -82,6 +82,8 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
     if reported:
         only = plan.subjects[0].subject if len(plan.subjects) == 1 else "*"
         logger.info("Report: %s", out_dir / f"sub-{only}.html")
+    else:
+        logger.error("A status table or a report could not be written; the reason is above.")
     return status if reported else FAILURE
 
 

@@ -19,6 +19,9 @@ _REFERENCES = {
     "Gordon et al., 2016": "Gordon EM, et al. (2016). Generation and evaluation of a cortical "
     "area parcellation from resting-state correlations. Cerebral Cortex 26:288-303. "
     "doi:10.1093/cercor/bhu239",
+    "Hyvärinen and Smith, 2013": "Hyvärinen A, Smith SM (2013). Pairwise likelihood ratios for "
+    "estimation of non-Gaussian structural equation models. Journal of Machine Learning Research "
+    "14:111-152.",
     "Mehta et al., 2024": "Mehta K, et al. (2024). XCP-D: a robust pipeline for the "
     "post-processing of fMRI data. Imaging Neuroscience 2. doi:10.1162/imag_a_00257",
     "Prando et al.": "Prando G, Zorzi M, Bertoldo A, Chiuso A. The role of noise modeling in the "
@@ -157,7 +160,9 @@ def _spectral(settings: Sidecar) -> list[str]:
 
     return [
         f"The model was fitted by its Whittle likelihood over {frequencies}, with a "
-        "spike-and-slab prior on the edges.",
+        "spike-and-slab prior on each pair of opposite edges. The prior odds of the two directions "
+        "drew on a skewness statistic (Hyvärinen and Smith, 2013), weighted by how well it "
+        "agreed with the rest of the scan's evidence.",
         f"The number of signals common to all regions was {value(common)}.",
         f"The weight of the likelihood was {value(temper)}.",
     ]
