@@ -16,6 +16,8 @@ LOW_AGREEMENT = 0.3
 LOW_DIRECTION_AGREEMENT = 0.3
 MANY_CENSORED = 0.4
 """The largest share of censored volumes at which the estimator has been checked."""
+SPIKE = 8.0
+"""A volume's mean departure, in each region's median absolute deviations. About 1.2 is usual."""
 NARROW_BAND = 0.15
 """Hz. Direction shows as lags, which lower frequencies measure poorly."""
 
@@ -30,6 +32,13 @@ def _halves(runs: list[Run]) -> list[list[np.ndarray]]:
         [run[:cut] for run, cut in zip(series, cuts, strict=True)],
         [run[cut:] for run, cut in zip(series, cuts, strict=True)],
     ]
+
+
+def _count_spikes(run: Run) -> int:
+    kept = run.series[run.keep]
+    departure = abs(kept - np.median(kept, axis=0))
+    typical = np.maximum(np.median(departure, axis=0), departure.mean(0) / 100)
+    return int(((departure / typical).mean(1) > SPIKE).sum())
 
 
 def _split_half(model: SparseDCM, runs: list[Run]) -> tuple[float, float, float]:
@@ -64,9 +73,9 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
         warnings.append(f"The fit did not converge in {model.n_iter_} iterations.")
     try:
         gain, agreement, direction = _split_half(model, runs)
-    except InputError:
+    except (InputError, np.linalg.LinAlgError):
         gain = agreement = direction = np.nan
-        warnings.append("The scan is too short to check by halves, so its reliability is unknown.")
+        warnings.append("The halves of the scan cannot be fitted, so its reliability is unknown.")
     if gain <= 0:
         warnings.append(
             "The network predicts the second half of the scan no better than a model with no"
@@ -84,9 +93,9 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
         )
     censored = 1 - np.concatenate([run.keep for run in runs]).mean()
     if censored > MANY_CENSORED:
-        warnings.append(
-            f"{censored:.0%} of the volumes are censored, so the fit leans on its priors."
-        )
+        warnings.append(f"{censored:.0%} of the volumes are censored: the fit leans on priors.")
+    if spikes := sum(map(_count_spikes, runs)):
+        warnings.append(f"{spikes} kept volumes are extreme outliers. Censor them and fit again.")
     if model.band_[1] < NARROW_BAND:
         warnings.append(
             f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the evidence"

@@ -130,7 +130,7 @@ def _as_numbers(table: Any, what: str) -> np.ndarray:
         if np.iscomplexobj(table):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(table):
-            return table.astype(float).filled(np.nan)
+            return np.ma.filled(table.astype(float), np.nan)
         if hasattr(table, "to_numpy"):
             return table.to_numpy(dtype=float, na_value=np.nan)
         return np.asarray(table, dtype=float)

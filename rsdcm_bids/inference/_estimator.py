@@ -172,7 +172,7 @@ class SparseDCM(BaseEstimator):
         return method.sample(self._stored.fit, self._settings, int(n_volumes), rng)
 
     def power_spectrum(self, frequencies: Any) -> np.ndarray:
-        """The one-sided spectral density (1/Hz) of each standardised region, [frequency, region]."""
+        """One-sided spectral density (1/Hz) of each standardised region, [frequency, region]."""
         method = self._backend()
         frequencies = np.atleast_1d(np.asarray(frequencies, float))
         return method.power_spectrum(self._stored.fit, self._settings, frequencies)

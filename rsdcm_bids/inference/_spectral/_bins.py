@@ -48,7 +48,7 @@ def tukey(length: int, share: float = TAPER) -> np.ndarray:
 
 
 def fourier(series: np.ndarray, share: float = TAPER) -> np.ndarray:
-    """Tapered coefficients of [..., time, region], scaled so that white noise keeps its variance."""
+    """Tapered coefficients of [..., time, region], in which white noise keeps its variance."""
     return np.fft.rfft(series * tukey(series.shape[-2], share)[:, None], axis=-2)
 
 
@@ -85,7 +85,7 @@ def pool(completed: list[np.ndarray], t_r: float, band: tuple[float, float]) -> 
     for label in labels:
         parts = zip(frequencies, coefficients, strict=True)
         block = np.vstack([c[:, bin_index(f) == label].reshape(-1, regions) for f, c in parts])
-        blocks.append(np.linalg.qr(block, mode="r") if len(block) > regions else block)
+        blocks.append(np.asarray(np.linalg.qr(block, mode="r")) if len(block) > regions else block)
     rows = np.array([len(block) for block in blocks])
     data = np.zeros((len(blocks), rows.max(), regions), complex)
     for padded, block in zip(data, blocks, strict=True):

@@ -10,10 +10,11 @@ from scipy.fft import next_fast_len
 from scipy.linalg import cho_factor, cho_solve
 
 from rsdcm_bids.inference._records import Run
+from rsdcm_bids.inference._spectral._lapack import invert_hermitian
 from rsdcm_bids.inference._spectral._process import Process
 
 N_DRAWS = 3
-"""Draws of the error. With a share f censored, they add about f²/N_DRAWS of the sampling variance."""
+"""Draws of the error. With a share f censored, they add about f²/N_DRAWS to the variance."""
 PADDING = 24.0
 """Seconds of missing data that keep the circular process from joining a run's two ends."""
 TOLERANCE = 1e-4
@@ -81,5 +82,5 @@ class Gaps:
 
 def complete(gaps: list[Gaps], process: Process) -> list[np.ndarray]:
     """Every run, completed under the process."""
-    precision = np.linalg.inv(process.spectrum)
+    precision = invert_hermitian(process.spectrum.copy())
     return [run.complete(process, precision) for run in gaps]

@@ -16,8 +16,6 @@ FAST = 0.15
 START = 0.5
 """Share of its component's variance that a signal starts with."""
 MIN_START = 0.02
-OFFER = 0.7
-"""Components are tried from this share of the size that chance gives. Useless ones are dropped."""
 SMOOTHING = 1.0
 """Bins over which a signal's spectrum is averaged."""
 PULL = 1.0
@@ -65,8 +63,10 @@ def candidates(
     values, vectors = np.maximum(values[::-1], MIN_START), vectors[:, ::-1]
     others = 0 if requested is None else requested - 1
     if requested is None and bins.frequency[-1] > FAST and not filtered[-1]:
-        chance = (1 + np.sqrt(n / (2 * total))) ** 2  # the Marchenko-Pastur edge
-        others = int(min((values > OFFER * chance).sum(), max(np.sqrt(n) - 2, 0)))
+        # The Marchenko-Pastur edge, for the variance that the larger components leave.
+        remaining = np.maximum(1 - (values.cumsum() - values) / n, MIN_START)
+        chance = (1 + np.sqrt(n / (2 * total))) ** 2 * remaining
+        others = int(min(np.argmin(values > chance), max(np.sqrt(n) - 2, 0)))
     noise = sd[:, None] * vectors[:, :others] * np.sqrt(START * values[:others])
     shared = (abs(bins.data.mean(2)) ** 2).sum() / bins.count.sum()
     level = np.full(n, np.sqrt(START * max(shared, MIN_START)))

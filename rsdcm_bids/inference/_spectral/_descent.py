@@ -21,6 +21,8 @@ REDUCTION = 0.05
 """A round's descent ends when what is left to gain has fallen to this share."""
 NEGLIGIBLE = 0.005
 """Or to this much log posterior for each region."""
+TRUST = 0.5
+"""Share of the next step that is taken on trust. Overshooting would pass noise off as edges."""
 GROWTH = 3.0
 BACKTRACK = 0.35
 MAX_BACKTRACKS = 8
@@ -40,7 +42,7 @@ def _steer(direction: np.ndarray, solve: Solver, poles: Poles) -> np.ndarray:
     if not len(modes):
         return direction
     responses = []
-    for mode in modes:
+    for mode in modes.tolist():
         normal = np.zeros_like(direction)
         normal[:, :n] = poles.normal(mode)
         responses.append(solve(normal))
@@ -141,4 +143,4 @@ class Descent:
             direction, promised = self._direction(theta, current, posterior, weight)
             if promised < enough:
                 break
-        return theta, current, -direction
+        return theta, current, -TRUST * self.length * direction

@@ -31,7 +31,7 @@ DIFFUSE_CORRELATION = 0.7
 """Between the two directions of a weak connection. Tracer studies find most to be reciprocal."""
 MAX_LEAN = 4.0
 """The largest log odds from bursts, so that clear evidence from lags can always overrule them."""
-RIDGE = 0.3
+RIDGE = 0.15
 """Hz², summed over a region's inputs: the first round's prior, which keeps A stable."""
 FORBIDDEN = 1e-12
 
@@ -207,6 +207,7 @@ def _learn(
 def invert_pairs(diagonal: np.ndarray, off: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Invert every pair's symmetric 2 x 2 matrix. The result's own diagonal means nothing."""
     diagonal = diagonal + np.eye(len(diagonal))
+    off = (off + off.T) / 2  # repeated inversion would blow up any asymmetry from rounding
     det = diagonal * diagonal.T - off**2
     return diagonal.T / det, -off / det
 

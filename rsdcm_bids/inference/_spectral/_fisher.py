@@ -17,6 +17,7 @@ from functools import partial
 
 import numpy as np
 
+from rsdcm_bids.inference._spectral._lapack import invert_hermitian
 from rsdcm_bids.inference._spectral._model import (
     COLOUR,
     N_LOCAL,
@@ -26,6 +27,7 @@ from rsdcm_bids.inference._spectral._model import (
     Spectra,
     spectra,
     split,
+    transfer,
 )
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
@@ -57,15 +59,14 @@ class Ingredients:
 def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: slice) -> None:
     kind = gram["ee"].dtype
     h, loadings = factors.response[part, :, None].astype(kind), factors.loadings
-    shifted = 1j * omega[part, None, None] * np.eye(len(loadings)) - factors.connectivity
-    g = np.linalg.inv(shifted).astype(kind)
+    g = transfer(factors, omega, part, kind)
     t = h * g
     q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
     u = loadings * factors.common[part, None]
     spectrum = q * h.conj().swapaxes(1, 2) + u @ loadings.T
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     columns = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}
-    gram["ee"][part] = np.linalg.inv(spectrum)
+    gram["ee"][part] = invert_hermitian(spectrum)
     for name, matrix in columns.items():
         np.matmul(gram["ee"][part], matrix, out=gram["e" + name][part])
     for first, second in ("tt", "tq", "tu", "qq", "qu", "uu"):
@@ -166,7 +167,7 @@ def full_information(parts: Ingredients) -> np.ndarray:
             c = _slopes(q).transpose(2, 0, 1)
             right = (ba * ab)[..., None] * c + (bb * aa)[..., None] * c.conj()
             block = (_slopes(p) @ right.reshape(n, bins, -1)).real.reshape(n, len(rows), n, -1)
-            local[np.ix_(range(n), rows, range(n), np.array(q.columns))] += block
+            local[np.ix_(np.arange(n), rows, np.arange(n), np.array(q.columns))] += block
     whole[:, :, :, -N_LOCAL:] = local.transpose(2, 3, 0, 1)
     whole[:, -N_LOCAL:] = local
     return whole
@@ -206,7 +207,7 @@ def dense_rows(parts: Ingredients, rows: slice) -> np.ndarray:
 
 @dataclass(frozen=True)
 class EdgeInformation:
-    """Between edges into one region i: F[j, l] = Σ_b u[i, b] v[j, b, l] + Σ_b z[i, b, j] ẑ[i, b, l].
+    """Between edges into region i: F[j, l] = Σ_b u[i, b] v[j, b, l] + z[i, b, j] ẑ[i, b, l].
 
     z holds real parts and then imaginary parts along its second axis, and ẑ negates the latter.
     """

@@ -29,6 +29,8 @@ TOLERANCE, MAX_PENDING = 0.04, 0.25
 of the mean under the sparse prior. Both are root mean squares, in posterior standard deviations."""
 EARLY_STEPS, STEPS = 3, 5
 """The most descent steps in a round. At first the prior changes too much for more to pay."""
+WARM_UP = 2
+"""Rounds in which the edges are too rough to learn their population from."""
 SETTLING = 4
 """Rounds after which A has taken shape. From then on, common signals can be dropped and the
 population of edges is learned faster."""
@@ -121,15 +123,16 @@ class Fitter:
     def _update_priors(self) -> None:
         """Move the priors, by the share `step`, towards what the data suggest."""
         beliefs, hints, step = self.beliefs, self.problem.hints, self.step
+        warm = self.rounds > WARM_UP
         step *= min(1, self.descent.length / TRUSTED_LENGTH)
-        for _ in range(POPULATION_STEPS if self.rounds > SETTLING else 1):
+        for _ in range(POPULATION_STEPS if self.rounds > SETTLING else int(warm)):
             self.population = self.population.towards(beliefs.population, step)
             self.population = self.population.limited(self.problem.max_inputs / (self.n - 1))
             beliefs = _edges.weigh(self.cavity, self.population, hints)
         self.sites = _edges.match(self.cavity, beliefs, self.sites, step)
         drag = np.vdot(beliefs.mean, self.cavity.shift - self.cavity.times(beliefs.mean))
         drag = np.clip(drag, 0, 2 * beliefs.probability.sum())
-        self.determined += step / 2 * (drag - self.determined)
+        self.determined += warm * step / 2 * (drag - self.determined)
         scatter, settings = self.posterior.scatter, self.problem.settings
         spread = _regions.learn_spreads(self.groups, self.theta, scatter, settings)
         self.groups = replace(self.groups, spread=self.groups.spread ** (1 - step) * spread**step)

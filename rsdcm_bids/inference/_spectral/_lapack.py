@@ -50,3 +50,10 @@ def solve_and_invert(matrices: np.ndarray, vectors: np.ndarray, counts: np.ndarr
         matrix, vector = matrix + matrices.strides[0], vector + vectors.strides[0]
     np.conjugate(vectors, out=vectors)
     return 2 * np.log(pivots).sum(1)
+
+
+def invert_hermitian(matrices: np.ndarray) -> np.ndarray:
+    """The whole inverses of a stack of positive definite matrices, which are overwritten."""
+    stack, size, _ = matrices.shape
+    solve_and_invert(matrices, np.zeros((stack, 1, size), complex), np.zeros(stack, int))
+    return np.where(np.tri(size, k=-1, dtype=bool), matrices.conj().swapaxes(1, 2), matrices)

@@ -8,6 +8,8 @@ the same drive intensity, so A is in the units in which it is reported, and H ca
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import get_lapack_funcs
 
 from rsdcm_bids.model._hrf import N_COMPONENTS, transfer_functions
 
@@ -140,10 +142,17 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
     )
 
 
-def transfer(factors: Spectra, omega: np.ndarray, part: slice = slice(None)) -> np.ndarray:
-    """G = (iω - A)⁻¹ at the frequencies `omega[part]`."""
-    identity = np.eye(len(factors.connectivity))
-    return np.linalg.inv(1j * omega[part, None, None] * identity - factors.connectivity)
+def transfer(
+    factors: Spectra, omega: np.ndarray, part: slice, kind: DTypeLike = np.complex128
+) -> np.ndarray:
+    """G = (iω - A)⁻¹ at the frequencies `omega[part]`, in the precision `kind`."""
+    identity = np.eye(len(factors.connectivity), dtype=kind)
+    result = (1j * omega[part, None, None] * identity - factors.connectivity).astype(kind)
+    factorise, solve = get_lapack_funcs(("getrf", "getrs"), [identity])  # NumPy would use doubles
+    for matrix in result:
+        lower_upper, pivots, _ = factorise(matrix.T, overwrite_a=True)
+        matrix.T[:] = solve(lower_upper, pivots, identity.T)[0]
+    return result
 
 
 def cross_spectrum(factors: Spectra, omega: np.ndarray, part: slice = slice(None)) -> np.ndarray:

@@ -112,12 +112,15 @@ def find_passband(series: list[np.ndarray], t_r: float) -> Passband:
     width = max(SMOOTHING, 2.5 * step)
     smooth, leaky = _window_mean(frequency, hann, width), _window_mean(frequency, light, width)
     high = min(HIGHEST_FREQUENCY, 0.5 / t_r)
-    peak = leaky[frequency > min(0.01, high / 2)].max()  # drifts would pass for signal
+    top = np.where(frequency > min(0.01, high / 2), leaky, 0).argmax()  # drifts are not signal
+    peak, centre = leaky[top], frequency[top] if frequency[top] < high else 0.0
 
     # A stopband is wide, which tells it from a notch.
     stopped = smooth < STOP_LEVEL * peak
     low_passed = False
-    for index in np.flatnonzero(stopped & (frequency > DRIFT_LIMIT) & (frequency < high)):
+    for index in np.flatnonzero(
+        stopped & (frequency > max(centre, DRIFT_LIMIT)) & (frequency < high)
+    ):
         if stopped[index:][frequency[index:] < 1.3 * frequency[index]].all():
             while index > 1 and leaky[index - 1] > LEAKAGE_RATIO * smooth[index - 1]:
                 index -= 1
@@ -134,6 +137,7 @@ def find_passband(series: list[np.ndarray], t_r: float) -> Passband:
         deficit = np.log(level / np.maximum(light[slow], 1e-3 * level)).cumsum()
         if deficit.max() > 0:
             low = frequency[deficit.argmax()] + step / 2
+    low = frequency[stopped & (frequency < centre)].max(initial=low)
     return Passband((float(low), float(high)), low_passed)
 
 

@@ -77,7 +77,7 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
     for_gaps, for_temper = np.random.default_rng(settings.random_state).spawn(2)
     n, kept = len(order), np.vstack([run.series[run.keep] for run in runs])
     structure = np.ones((n, n)) if settings.structure is None else settings.structure
-    temper = settings.temper or choose_temper(runs, bridged, t_r, passband.strong, for_temper)
+    temper = settings.temper or choose_temper(runs, bridged, t_r, passband, for_temper)
     return Problem(
         settings,
         order,

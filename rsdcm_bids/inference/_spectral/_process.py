@@ -31,7 +31,7 @@ class Process:
     outside_power: np.ndarray
 
     def locate(self, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each frequency's bin, or -1 outside the band; and the power there, [frequency, region]."""
+        """Each frequency's bin, or -1 outside the band; and the power, [frequency, region]."""
         inside = (frequency >= self.band[0]) & (frequency <= self.band[1])
         index = _nearest(self.frequency, frequency)
         own = np.einsum("bii->bi", self.spectrum).real[index]

@@ -7,10 +7,9 @@ against a known sampling variance. Simulated data meet that; real scans do not.
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import expit
 
 from rsdcm_bids.inference._records import Run
-from rsdcm_bids.inference._spectral._preprocessing import bridge
+from rsdcm_bids.inference._spectral._preprocessing import Passband, bridge
 
 SIGNAL_BAND = (0.008, 0.12)
 """Hz. Where the BOLD response passes most of its power."""
@@ -19,22 +18,24 @@ CYCLES = 8
 RIDGE = 0.1
 """Added to the eigenvalues before regions are whitened, so that noise is not blown up."""
 SURROGATES = 6
-SIGNIFICANCE = 3.5
-"""Standard errors at which drift is as likely real as chance."""
+SIGNIFICANCE = (2.8, 4.5)
+"""Standard errors between which drift goes from being ignored to counting in full."""
 NEGLIGIBLE = 0.01
 """Excess variance that regressing out confounds can cause by itself."""
 STRENGTH = 20.0
 """Sampling variances that one unit of excess adds, over √regions: drift has few dimensions, so more
 regions dilute it. The value is set for retest agreement on real scans; see docs/method.md."""
-LOWEST = 0.07
-"""Any lower, and the fit no longer reproduces the scan's correlations."""
+LOWEST, MIN_FREQUENCIES = 0.05, 18.0
+"""Tempering leaves at least this weight, and this many Fourier frequencies' worth of each run.
+With less, the fit no longer reproduces the scan's correlations."""
 
 
 def _variance_ratio(series: np.ndarray, t_r: float, band: tuple[float, float]) -> float:
     """The variance of slow changes in covariance, over that under stationarity."""
     frequency = np.fft.rfftfreq(len(series), t_r)
     used = (frequency > max(band[0], SIGNAL_BAND[0])) & (frequency < min(band[1], SIGNAL_BAND[1]))
-    y = np.fft.rfft(series, axis=0)[used]
+    ramp = np.linspace(-1, 1, len(series))[:, None]  # a trend would leak into every frequency
+    y = np.fft.rfft(series - ramp * (ramp.T @ series) / (ramp**2).sum(), axis=0)[used]
     count, n = y.shape
     if count < 2 * CYCLES:
         return 1.0
@@ -69,15 +70,17 @@ def choose_temper(
     runs: list[Run],
     bridged: list[np.ndarray],
     t_r: float,
-    band: tuple[float, float],
+    passband: Passband,
     rng: np.random.Generator,
 ) -> float:
     """One where the runs are stationary, and less the more they drift."""
+    band = passband.strong
     ratios = [_drift(*pair, t_r, band, rng) for pair in zip(runs, bridged, strict=True)]
     ratio = np.average(ratios, weights=[run.keep.sum() for run in runs])
     n = bridged[0].shape[1]
     # Products of few regions are skewed; the cube root makes their mean square about normal.
     error = np.sqrt(2 / (n * (n - 1) * CYCLES * len(runs)))
-    real = expit(3 * (3 * (np.cbrt(ratio) - 1) / error - SIGNIFICANCE))
+    real = np.interp(3 * (np.cbrt(ratio) - 1) / error, SIGNIFICANCE, (0, 1)) ** 2
     temper = 1 / (1 + STRENGTH * np.sqrt(n) * real * max(ratio - 1 - NEGLIGIBLE, 0))
-    return max(round(float(temper), 2), LOWEST)
+    frequencies = np.mean([run.keep.sum() for run in runs]) * t_r * np.ptp(passband.band)
+    return round(float(min(max(temper, LOWEST, MIN_FREQUENCIES / frequencies), 1)), 2)
