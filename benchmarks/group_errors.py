@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-import pandas as pd
 
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis._group import ALPHA, fit_edges
-from rsdcm_bids.analysis._group_quality import choose_adjustment, edge_estimates, scan_quality
+from rsdcm_bids.analysis._group_quality import bias_allowance, edge_estimates, log_precision
 from rsdcm_bids.model import paper_network, simulate_bold
 from rsdcm_bids.model._balloon import draw_parameters
 
@@ -80,22 +79,22 @@ def simulate_person(name: str, person: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Pool:
-    """Arrays are [person, edge]."""
+    """Arrays are [person, edge] or [person]."""
 
     shrunk: np.ndarray
     estimates: np.ndarray
     variances: np.ndarray | None
-    quality: pd.DataFrame
+    precision: np.ndarray
 
 
-def fit_pool(name: str, n_people: int, method: str) -> Pool:
-    models = [SparseDCM(T_R, method=method).fit(simulate_person(name, k)) for k in range(n_people)]
+def fit_pool(name: str, people: range, method: str) -> Pool:
+    models = [SparseDCM(T_R, method=method).fit(simulate_person(name, k)) for k in people]
     estimates, variances = zip(*map(edge_estimates, models), strict=True)
     return Pool(
         np.array([model.connectivity_[EDGES] for model in models]),
         np.array(estimates)[:, EDGES],
         None if method == "em" else np.array(variances)[:, EDGES],
-        pd.DataFrame(map(scan_quality, models)),
+        np.array([log_precision(model) for model in models]),
     )
 
 
@@ -105,23 +104,20 @@ def run_study(pools: list[Pool], sizes: tuple[int, int], seed: int) -> list[np.n
     rows = [rng.choice(len(pools[0].shrunk), size, replace=False) for size in sizes]
 
     def drawn(field: str) -> np.ndarray:
-        parts = (np.asarray(getattr(pool, field)) for pool in pools)
+        parts = (getattr(pool, field) for pool in pools)
         return np.concatenate([part[own] for part, own in zip(parts, rows, strict=True)])
 
     design = np.column_stack([np.ones(sum(sizes)), np.repeat([0, 1], sizes)])
-    adjusted = np.column_stack(
-        [design, choose_adjustment(design, pd.DataFrame(drawn("quality"))).columns]
-    )
     variances = None if pools[0].variances is None else drawn("variances")
-    return [
-        fit_edges(*data, contrasts=[1], n_permutations=PERMUTATIONS, random_state=seed).p_fwe[0]
-        <= ALPHA
-        for data in (
-            (drawn("estimates"), variances, adjusted),
-            (drawn("estimates"), variances, design),
-            (drawn("shrunk"), None, design),
-        )
+    test = partial(
+        fit_edges, design=design, contrasts=[1], n_permutations=PERMUTATIONS, random_state=seed
+    )
+    results = [
+        test(drawn("estimates"), variances, allowance=bias_allowance(design, drawn("precision"))),
+        test(drawn("estimates"), variances),
+        test(drawn("shrunk"), None),
     ]
+    return [result.p_fwe[0] <= ALPHA for result in results]
 
 
 def summarise(found: np.ndarray, condition: Condition) -> str:
@@ -153,12 +149,15 @@ def summarise_mean(pool: Pool, n_people: int, n_studies: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=200, help="in each pool")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first person")
     parser.add_argument("--studies", type=int, default=500)
     parser.add_argument("--method", choices=["spectral", "em"], default="spectral")
     names = [name for name in CONDITIONS if not name.endswith("control")]
     parser.add_argument("--conditions", nargs="+", choices=names, default=names)
     args = parser.parse_args()
-    pool = cache(partial(fit_pool, n_people=args.people, method=args.method))
+    pool = cache(
+        partial(fit_pool, people=range(args.first, args.first + args.people), method=args.method)
+    )
     print(summarise_mean(pool("control"), 20, args.studies))
     print("Second group", "People", *ANALYSES, sep=" | ")
     for name in args.conditions:

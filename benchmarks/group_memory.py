@@ -4,7 +4,6 @@ One simulated scan is fitted. The people are copies of it with noise added to th
 """
 
 import argparse
-import json
 import os
 import resource
 import subprocess
@@ -43,13 +42,12 @@ def write_study(root: Path, n_people: int) -> None:
         _storage.write(root / f"{copy}.npz", other)
 
     people = [f"sub-{person:04}" for person in range(n_people)]
+    sidecar = fit.path.with_suffix(".json").read_text()
     for number, person in enumerate(people):
         folder = root / "out" / person / "func"
         folder.mkdir(parents=True)
         table = folder / fit.path.name.replace("sub-x", person)
         os.link(fit.path, table)
-        quality = {name: rng.normal(value) for name, value in fit.sidecar["ScanQuality"].items()}
-        sidecar = json.dumps(fit.sidecar | {"ScanQuality": quality})
         table.with_suffix(".json").write_text(sidecar.replace("sub-x", person))
         os.link(
             root / f"{number % DISTINCT_MODELS}.npz", folder / model.name.replace("sub-x", person)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +13,10 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._group import ALPHA, EdgeEffects, fit_edges
 from rsdcm_bids.analysis._group_design import MEAN, Design, build_design
 from rsdcm_bids.analysis._group_quality import (
-    Adjustment,
-    choose_adjustment,
+    bias_allowance,
     edge_estimates,
+    inflation,
+    log_precision,
 )
 from rsdcm_bids.analysis._group_scans import Reliability, pool_scans
 from rsdcm_bids.io._derivatives import source_uri
@@ -117,33 +117,22 @@ def run_analysis(
     """Estimate, test and write. Returns the warnings."""
     fits = [fit for own in plan.scans.values() for fit in own]
     first, n_regions = fits[0].sidecar, len(fits[0].names)
-    estimates, variances, quality, icc = _gather(plan, n_regions**2, first["Method"] != "em")
+    estimates, variances, precision, icc = _gather(plan, n_regions**2, first["Method"] != "em")
     between_regions = ~np.eye(n_regions, dtype=bool).ravel()
     pulse = Pulse(plan.files.stem)
-    test = partial(
-        fit_edges,
+    allowance = bias_allowance(plan.design.matrix, precision)
+    result = fit_edges(
         estimates,
         variances,
+        plan.design.matrix,
+        allowance=allowance if adjust_quality else None,
         tested=between_regions,
         n_permutations=n_permutations,
         random_state=random_seed,
+        progress=lambda done: pulse(f"{done:.0%} of the edges"),
     )
     labels = [contrast.label for contrast in plan.design.contrasts]
-    adjustment = choose_adjustment(plan.design.matrix, quality)
-    nuisance = adjustment.columns if adjust_quality and labels[1:] else quality[[]]
-
-    # Centred measures of quality could not move the mean. They would only hide part of the
-    # spread between people, which its standard error must hold.
-    mean = test(plan.design.matrix, contrasts=[0], progress=lambda done: pulse(f"mean, {done:.0%}"))
-    matrices = {(MEAN, "n"): mean.n_people} | _matrices(mean, [MEAN])
-    if labels[1:]:
-        adjusted = np.column_stack([plan.design.matrix, nuisance])
-        effects = test(
-            adjusted,
-            contrasts=range(1, len(labels)),
-            progress=lambda done: pulse(f"covariates, {done:.0%}"),
-        )
-        matrices |= _matrices(effects, labels[1:])
+    matrices = {(MEAN, "n"): result.n_people} | _matrices(result, labels)
     if np.isfinite(icc).any():
         matrices[MEAN, "icc"] = icc
 
@@ -153,7 +142,7 @@ def run_analysis(
         for region in first["Regions"]["Name"]
         if all(region in fit.sidecar["UncoveredRegions"] for fit in own)
     )
-    warnings = [*_warnings(plan, fits), *_confounds(plan, adjustment, adjust_quality)]
+    warnings = [*_warnings(plan, fits), *_confounds(plan, allowance, adjust_quality)]
     summary = {key: first[key] for key in ("Atlas", "Network", "Method", "NoiseModel", "Settings")}
     summary |= {
         "NumberOfPeople": len(plan.scans),
@@ -166,19 +155,19 @@ def run_analysis(
         ],
         "CovariateSummary": plan.design.summaries,
         "Estimates": "shrunk, weighted equally" if variances is None else "unshrunk",
-        "QualityAdjustment": list(nuisance.columns),
+        "QualityAdjustment": adjust_quality,
         "Permutations": n_permutations,
         "RandomSeed": random_seed,
         "LeftOut": plan.left_out,
         "PeopleMissingRegion": dict(missing),
-        "UntestedEdges": int(np.isnan(matrices[labels[-1], "z"][between_regions]).sum()),
+        "UntestedEdges": int(np.isnan(result.z[0, between_regions]).sum()),
         "Warnings": warnings,
         "Software": first["Software"],
         "Regions": first["Regions"],
         "Sources": [source_uri(fit.path, out_dir) for fit in fits],
     }
     design = pd.DataFrame(plan.design.matrix, columns=labels)
-    design = design.join(nuisance.add_prefix("quality_"))
+    design["log_precision"] = precision
     design.insert(0, "participant_id", [f"sub-{person}" for person in plan.scans])
     design.insert(1, "n_scans", [len(own) for own in plan.scans.values()])
     plan.files.write(matrices, design, summary)
@@ -193,14 +182,14 @@ def _matrices(result: EdgeEffects, labels: list[str]) -> dict[tuple[str, str], n
 
 def _gather(
     plan: Plan, n_edges: int, has_variances: bool
-) -> tuple[np.ndarray, np.ndarray | None, pd.DataFrame, np.ndarray]:
-    """Estimates and variances [person, edge], quality [person, measure] and the ICC [edge].
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+    """Estimates and variances [person, edge], log precision [person] and the ICC [edge].
 
     Only one person's models are in memory at a time.
     """
     estimates = np.empty((len(plan.scans), n_edges), np.float32)
     variances = np.empty_like(estimates) if has_variances else None
-    quality, reliability = [], Reliability(n_edges)
+    precision, reliability = np.zeros(len(plan.scans)), Reliability(n_edges)
     for row, fits in enumerate(plan.scans.values()):
         values, spreads, shrunk = [], [], []
         for fit in fits:
@@ -210,16 +199,16 @@ def _gather(
             if variance is not None:
                 spreads.append(fit.flatten(variance))
             shrunk.append(fit.flatten(model.connectivity_))
+            # Each scan is shrunk on its own, so more scans do not lessen a person's bias.
+            precision[row] += log_precision(model) / len(fits)
         estimates[row], pooled = pool_scans(
             np.array(values), np.array(spreads) if spreads else None
         )
         if variances is not None:
             variances[row] = pooled
-        # Each scan is shrunk on its own, so more scans do not raise a person's quality.
-        quality.append(pd.DataFrame([fit.sidecar["ScanQuality"] for fit in fits]).mean())
         if len(fits) > 1:
             reliability.add(np.array(shrunk))
-    return estimates, variances, pd.DataFrame(quality), reliability.icc()
+    return estimates, variances, precision, reliability.icc()
 
 
 def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
@@ -248,24 +237,15 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
             )
 
 
-def _confounds(plan: Plan, adjustment: Adjustment, adjusted: bool) -> Iterator[str]:
-    contrasts = plan.design.contrasts
-    if contrasts[1:] and (adjustment.left_out or not adjusted):
-        reason = (
-            "the design has too few people, or is collinear with it" if adjusted else "as asked"
-        )
-        measures = " and ".join(adjustment.left_out) if adjusted else "quality"
-        yield (
-            f"Effects are not adjusted for the scans' {measures} ({reason}). Shorter or noisier "
-            "scans can then pass for weaker connections."
-        )
+def _confounds(plan: Plan, allowance: np.ndarray, adjusted: bool) -> Iterator[str]:
+    contrasts, factors = plan.design.contrasts, inflation(plan.design.matrix, allowance)
     motion = _mean_displacement(plan.scans)
     known = motion.notna().to_numpy()
     for k in range(1, len(contrasts)):
         name, column = f"The contrast {contrasts[k].label!r}", plan.design.matrix[known, k]
-        if adjustment.inflation[k] > MAX_INFLATION:
+        if factors[k] > MAX_INFLATION:
             yield f"{name} goes with the quality of the scans. " + (
-                f"Adjusting for that makes its standard errors {adjustment.inflation[k]:.1f} times "
+                f"Allowing for that makes its standard errors {factors[k]:.1f} times "
                 "as large, so finding nothing says little."
                 if adjusted
                 else "Expect false effects."

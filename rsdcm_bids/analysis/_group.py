@@ -63,6 +63,7 @@ def fit_edges(
     design: np.ndarray,
     *,
     contrasts: Sequence[int] | None = None,
+    allowance: np.ndarray | None = None,
     tested: np.ndarray | None = None,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
@@ -73,6 +74,8 @@ def fit_edges(
     `estimates` and `variances` are [person, edge]; a NaN estimate is missing. Without variances
     everyone weighs the same. Edges outside `tested` [edge] get an effect but no test. Each
     contrast is one family, both for the family-wise error and for the false discovery rate.
+    `allowance` [column] is the likely size of a bias in each effect, in units of the edge's
+    residual standard deviation. It joins the standard error, and more people do not reduce it.
     `progress` is told the share of the edges that are done.
     """
     columns = list(range(design.shape[1]) if contrasts is None else contrasts)
@@ -83,7 +86,7 @@ def fit_edges(
     flips = np.random.default_rng(random_state).choice([-1.0, 1.0], (n_permutations, n_people))
     effect, error, dof = np.full((3, n_contrasts, n_edges), np.nan)
     largest = np.zeros((n_contrasts, n_permutations))
-    counts = np.zeros(n_edges, int)
+    counts, spread = np.zeros(n_edges, int), np.zeros(n_edges)
 
     step = max(1, BLOCK_VALUES // (max(n_people, FLIP_BLOCK) * 2 * design.shape[1]))
     for start in range(0, n_edges, step):
@@ -97,6 +100,7 @@ def fit_edges(
         edges, present = edges[usable], present[usable]
         values = np.where(present, values[usable], 0.0)
         fit = _regress(values, present.astype(float), design)
+        spread[edges] = np.sqrt(np.sum(fit.residuals**2, axis=1) / (counts[edges] - len(scale)))
         # An edge that anatomy forbids is zero in everyone, and has no spread to test against.
         varies = np.abs(fit.residuals).max(axis=1) > ROUNDING * np.abs(values).max(axis=1)
         if variances is not None:
@@ -113,6 +117,8 @@ def fit_edges(
                 error[k, edges[keep]], dof[k, edges[keep]], maxima = _test(fit, column, flips)
                 np.maximum(largest[k], maxima, out=largest[k])
 
+    if allowance is not None:
+        error = np.hypot(error, np.outer((allowance * scale)[columns], spread))
     t = effect / error
     tail = special.stdtr(dof, -np.abs(t))
     rough = _normal_score(t**2, dof)

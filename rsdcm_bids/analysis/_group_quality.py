@@ -1,25 +1,22 @@
 """Keeping differences in scan quality from passing for differences in connectivity.
 
-Taking an edge's own prior out does not free its estimate of shrinkage: the priors on all other
-parameters still pull the whole matrix towards zero, and more so in a short or noisy scan. A group
-with worse scans then seems to have weaker connections. So each covariate's effect is adjusted
-for two measures of each person's fits. Where the covariate and the quality cannot be told apart,
-the standard errors grow, and the study loses power instead of finding false effects.
+Taking an edge's own prior out does not free its estimate of bias: the priors on all other
+parameters still pull on it, and more so in a short or noisy scan. A group with worse scans then
+seems to have other connections. The bias is unknown, but it scales with a fit's standard error:
+
+    bias of person i on an edge = c * s * u_i,    c ~ N(0, 1) for each edge,
+
+where s is the edge's standard deviation between people, and u_i is the person's typical standard
+error relative to the others'. A contrast inherits c * s times its own coefficient for u, and that
+variance joins its standard error. Regressing u out instead would fail: much of its variation
+within a group is estimation noise, which says nothing of the bias.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-import pandas as pd
 
-from rsdcm_bids.analysis._group_design import COLLINEAR
 from rsdcm_bids.analysis._group_scans import typical_variance
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.inference._estimator import SparseDCM
-
-MIN_SPARE_TO_ADJUST = 6
-"""People beyond the adjusted design's columns. A smaller study would lose the little power it
-has, to guard against a bias that is small beside its noise."""
 
 
 def edge_estimates(model: SparseDCM) -> tuple[np.ndarray, np.ndarray | None]:
@@ -41,28 +38,23 @@ def scan_quality(model: SparseDCM) -> dict[str, float]:
     return {"precision": -np.log(typical_variance(edges(variances))), "noise": noise}
 
 
-@dataclass(frozen=True)
-class Adjustment:
-    columns: pd.DataFrame
-    """[person, measure], centred: the measures that can join the design."""
-    left_out: list[str]
-    """Measures that vary, but that the design has no room for or cannot tell from its own."""
-    inflation: np.ndarray
-    """[contrast]: by what factor the columns raise the standard error."""
+def log_precision(model: SparseDCM) -> float:
+    """Of the median edge, up to a constant. EM gives no variances, so duration stands in."""
+    _, variances = edge_estimates(model)
+    if variances is None:
+        return float(np.log(model.n_volumes_ * model.t_r))
+    return float(-np.log(typical_variance(edges(variances))))
 
 
-def choose_adjustment(design: np.ndarray, quality: pd.DataFrame) -> Adjustment:
-    """Which of `quality` [person, measure] to add to `design` [person, contrast]."""
-    quality = quality - quality.mean()
-    varying = [name for name in quality if quality[name].std() > COLLINEAR]
-    has_room = len(design) >= design.shape[1] + len(varying) + MIN_SPARE_TO_ADJUST
-    joined, used = design, []
-    for name in varying if has_room else ():
-        column = quality[name].to_numpy()
-        rest = column - joined @ np.linalg.lstsq(joined, column)[0]
-        if np.linalg.norm(rest) > COLLINEAR * np.linalg.norm(column):
-            joined = np.column_stack([joined, column])
-            used.append(name)
-    before, after = (np.linalg.norm(np.linalg.pinv(x), axis=1) for x in (design, joined))
-    left_out = [name for name in varying if name not in used]
-    return Adjustment(quality[used], left_out, after[: len(before)] / before)
+def bias_allowance(design: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """`fit_edges`' allowance [contrast], from log `precision` [person].
+
+    The mean, in the first column, gets none: it is reported as the mean of the estimates.
+    """
+    relative_error = np.exp((precision.mean() - precision) / 2)
+    return np.r_[0.0, np.abs(np.linalg.lstsq(design, relative_error)[0][1:])]
+
+
+def inflation(design: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    """[contrast]: the factor by which the allowance raises a typical standard error."""
+    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(design), axis=1))

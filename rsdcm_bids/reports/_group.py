@@ -91,7 +91,7 @@ def _design(files: GroupFiles, summary: dict[str, Any]) -> Markup:
     for person, reason in summary["LeftOut"].items():
         left_out[reason].append(f"sub-{person}")
     picture = None
-    if len(design.columns) > 1:
+    if summary["Covariates"]:
         picture = draw(_plot_design, design, size=(HALF, 1 + 0.3 * len(design.columns)))
     return render(
         "design.html", summary=summary, file=files.design.name, picture=picture, left_out=left_out

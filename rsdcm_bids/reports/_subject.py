@@ -29,6 +29,9 @@ from rsdcm_bids.reports._pictures import (
 from rsdcm_bids.reports._style import PAGE_WIDTH, data_uri
 from rsdcm_bids.reports._verdict import fit_doubts, fit_title, judge_runs
 
+MIN_CERTAIN_EDGES = 3
+"""With fewer edges judged present, a list of only those would say too little of the network."""
+
 
 def write_subject_report(out_dir: Path, subject: str, truth: pd.DataFrame | None = None) -> Path:
     """Write sub-<subject>.html. `truth` [target, source] stands beside fits of its regions."""
@@ -121,7 +124,9 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
     if fit.sidecar["Method"] != "em":
         layers["Standard deviation (Hz)"] = fit.matrix("effectivesd")
         layers["Probability of the edge"] = fit.matrix("inclusion").round(2)
-    sparse = fit.matrix("effectivesparse")
+    # Real scans often leave no edge certain. The largest estimates are then shown all the same.
+    n_edges = int(model.support_.sum() - model.support_.trace())
+    ranked = fit.matrix("effectivesparse") if n_edges >= MIN_CERTAIN_EDGES else effective
 
     recovery, limit = None, None
     if truth is not None and set(effective.columns) <= set(truth.columns):
@@ -138,12 +143,13 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
         fit=fit.sidecar,
         file=fit.path.name,
         doubts=list(fit_doubts(fit.sidecar)),
-        n_edges=int(model.support_.sum() - model.support_.trace()),
+        n_edges=n_edges,
+        uncertain=ranked is effective,
         n_fitted=len(model.support_),
         decay=float(np.median(np.diag(model.connectivity_))),
         matrix=draw_matrix(layers, networks, limit=limit),
         recovery=recovery,
-        brain=draw_brain(sparse, regions),
+        brain=draw_brain(ranked, regions),
         columns=list(layers),
         strongest=[
             (
@@ -152,7 +158,7 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
                 [layer.iat[target, source] for layer in layers.values()],
                 effective.iat[source, target],
             )
-            for target, source in strongest_edges(sparse.to_numpy())
+            for target, source in strongest_edges(ranked.to_numpy())
         ],
         flow=draw(plot_flow, effective, networks=networks, size=(PAGE_WIDTH, 3.2)),
         functional=draw(plots.plot_functional_fit, model, runs, size=small),

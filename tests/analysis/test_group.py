@@ -10,7 +10,7 @@ from rsdcm_bids.analysis import _group
 from rsdcm_bids.analysis._group import fit_edges
 from rsdcm_bids.analysis._group_design import build_design
 from rsdcm_bids.analysis._group_models import compare_across_people
-from rsdcm_bids.analysis._group_quality import choose_adjustment
+from rsdcm_bids.analysis._group_quality import bias_allowance, inflation
 from rsdcm_bids.analysis._group_scans import Reliability, pool_scans
 
 
@@ -163,16 +163,23 @@ def test_chosen_contrasts_are_those_of_the_whole_design():
         np.testing.assert_allclose(getattr(last, name), getattr(whole, name)[2:])
 
 
-def test_quality_joins_the_design_only_where_it_can_and_reports_its_cost():
-    group = np.repeat([-0.5, 0.5], 10)
-    noise = group + np.random.default_rng(0).normal(0, 0.3, 20)
-    design = np.column_stack([np.ones(20), group])
-    quality = pd.DataFrame({"same": 3.0, "duration": 5 + group, "noise": noise})
-    adjustment = choose_adjustment(design, quality)
-    assert list(adjustment.columns) == ["noise"] and adjustment.left_out == ["duration"]
-    cost = (1 - np.corrcoef(group, noise)[0, 1] ** 2) ** -0.5
-    np.testing.assert_allclose(adjustment.inflation, [1, cost])
-    assert choose_adjustment(design[7:13], quality[7:13]).left_out == ["duration", "noise"]
+def test_the_allowance_holds_the_error_rate_under_a_bias_that_follows_precision():
+    rng = np.random.default_rng(0)
+    worse = np.repeat([0, 1], 40)
+    design, precision = np.column_stack([np.ones(80), worse - 0.5]), np.log(1 - worse / 2)
+    allowance = bias_allowance(design, precision)
+    np.testing.assert_allclose(allowance, [0, 2**0.25 - 2**-0.25])
+    error = np.exp((precision.mean() - precision) / 2)[:, None]
+    y = error * (rng.normal(size=(80, 4000)) + rng.normal(size=4000))
+    plain, allowed = (
+        fit_edges(y, None, design, allowance=a, n_permutations=1) for a in (None, allowance)
+    )
+    assert np.mean(np.abs(plain.z[1]) > 1.96) > 0.2
+    assert np.mean(np.abs(allowed.z[1]) > 1.96) == pytest.approx(0.05, abs=0.015)
+    np.testing.assert_array_equal(allowed.effect, plain.effect)
+    np.testing.assert_array_equal(allowed.z[0], plain.z[0])
+    ratio = np.median(allowed.standard_error / plain.standard_error, axis=1)
+    np.testing.assert_allclose(inflation(design, allowance), ratio, rtol=0.02)
 
 
 def test_pooling_favours_the_precise_scan_and_fills_gaps():

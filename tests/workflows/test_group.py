@@ -173,19 +173,19 @@ class TestWithoutReport:
             run(study, covariates=["age"], participants_file=table)
 
     def test_worse_scans_do_not_pass_for_weaker_connections(self, tmp_path):
-        for person in range(20):
+        for person in range(30):
             length, snr = (120, 1.5) if person % 2 else (500, 20.0)
             bold = simulate_bold(chain(0.7), length, 2.0, snr=snr, random_state=person)
             series = pd.DataFrame(bold, columns=NAMES)
             path = write_xcpd_run(tmp_path / "xcpd", f"sub-{person}_task-rest", series, 2.0)
             fit_quickly(path, tmp_path / "out")
-        rows = "".join(f"sub-{person}\t{person % 2}\n" for person in range(20))
+        rows = "".join(f"sub-{person}\t{person % 2}\n" for person in range(30))
         (tmp_path / "xcpd/participants.tsv").write_text(f"participant_id\tworse\n{rows}")
         assert "Expect false effects" in run(tmp_path, covariates=["worse"], adjust_quality=False)
         assert result(tmp_path, "worse", "pfwe").min(axis=None) < 0.05
         assert "finding nothing says little" in run(tmp_path, covariates=["worse"])
         assert result(tmp_path, "worse", "pfwe").min(axis=None) > 0.05
-        assert summary(tmp_path)["QualityAdjustment"] == ["precision", "noise"]
+        assert summary(tmp_path)["QualityAdjustment"] is True
 
     def test_em_fits_are_averaged_with_equal_weights_and_a_warning(self, study):
         for path in sorted(study.glob("xcpd/sub-0[567]/**/*_timeseries.tsv")):
