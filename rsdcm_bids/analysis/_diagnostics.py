@@ -98,8 +98,8 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
         warnings.append(f"{spikes} kept volumes are extreme outliers. Censor them and fit again.")
     if model.band_[1] < NARROW_BAND:
         warnings.append(
-            f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the evidence"
-            " for direction. Data without a low-pass filter are better."
+            f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the"
+            " evidence for direction. Data without a low-pass filter are better."
         )
     values = {
         "HeldOutGain": gain,

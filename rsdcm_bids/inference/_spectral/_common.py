@@ -22,6 +22,8 @@ PULL = 1.0
 """Fourier frequencies' worth of belief that a signal's spectrum has the expected shape."""
 ENTRY_COST = 3.0
 """Log likelihood that pays for a signal's spectrum and mean loading."""
+LOADING_COST, GLOBAL_COST = 1.5, 0.3
+"""And for each region's loading. Free loadings gain up to about 1 each by chance."""
 
 
 def _smooth(values: np.ndarray) -> np.ndarray:
@@ -86,22 +88,16 @@ def update_spectra(
 
 
 def worth_keeping(
-    loadings: np.ndarray,
-    spread: np.ndarray,
-    variance: np.ndarray,
-    spectra: np.ndarray,
-    bins: Bins,
-    current: Evaluation,
-    weight: float,
+    spectra: np.ndarray, bins: Bins, current: Evaluation, weight: float
 ) -> np.ndarray:
-    """Whether each signal adds more log likelihood, all else held, than its loadings cost.
+    """Whether each signal adds enough log likelihood, all else held, to pay for its parameters.
 
-    `spread` and `variance` are the loadings' prior and posterior variances. The global signal
-    stays as long as any other does, so that a count of signals names one model.
+    The global signal stays as long as any other does, so that a count of signals names one model.
     """
     posterior = current.common_variance
     gain = current.common_power / posterior - bins.count[:, None] * np.log(spectra / posterior)
-    cost = (loadings - loadings.mean(0)) ** 2 / spread + np.log(np.maximum(spread / variance, 1))
-    keep = weight * gain.sum(0) > cost.sum(0) / 2 + ENTRY_COST
+    cost = np.full(spectra.shape[1], ENTRY_COST + LOADING_COST * bins.data.shape[2])
+    cost[0] = ENTRY_COST + GLOBAL_COST * bins.data.shape[2]
+    keep = weight * gain.sum(0) > cost
     keep[0] = keep.any()
     return keep

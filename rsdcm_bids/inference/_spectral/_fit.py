@@ -14,7 +14,7 @@ from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import complete
 from rsdcm_bids.inference._spectral._descent import Descent
 from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
-from rsdcm_bids.inference._spectral._model import N_LOCAL, Model, split
+from rsdcm_bids.inference._spectral._model import N_LOCAL, Model
 from rsdcm_bids.inference._spectral._posterior import information, posterior
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._problem import Problem
@@ -139,19 +139,11 @@ class Fitter:
 
     def _update_common_signals(self) -> bool:
         """Re-estimate their spectra and drop those not worth keeping. True if any was dropped."""
-        problem, loadings, old = self.problem, split(self.theta)[1], self.model.common
+        problem, old = self.problem, self.model.common
         common = _common.update_spectra(old, self.bins, problem.filtered, self.current)
-        keep = np.ones(loadings.shape[1], bool)
+        keep = np.ones(old.shape[1], bool)
         if problem.settings.common_signals is None and self.rounds >= SETTLING:
-            keep = _common.worth_keeping(
-                loadings,
-                self.groups.spread[1:-N_LOCAL],
-                self.posterior.grouped_variance[:, 1:-N_LOCAL],
-                old,
-                self.bins,
-                self.current,
-                problem.weight * problem.kept,
-            )
+            keep = _common.worth_keeping(old, self.bins, self.current, problem.kept)
         self.model = replace(
             self.model, common=(old ** (1 - self.step) * common**self.step)[:, keep]
         )

@@ -13,16 +13,16 @@ from rsdcm_bids.inference._spectral._preprocessing import Passband, bridge
 
 SIGNAL_BAND = (0.008, 0.12)
 """Hz. Where the BOLD response passes most of its power."""
-CYCLES = 8
+CYCLES = 12
 """Changes of up to this many cycles a scan count as drift."""
 RIDGE = 0.1
 """Added to the eigenvalues before regions are whitened, so that noise is not blown up."""
 SURROGATES = 6
-SIGNIFICANCE = (2.8, 4.5)
+SIGNIFICANCE = (2.6, 4.0)
 """Standard errors between which drift goes from being ignored to counting in full."""
 NEGLIGIBLE = 0.01
 """Excess variance that regressing out confounds can cause by itself."""
-STRENGTH = 20.0
+STRENGTH = 24.0
 """Sampling variances that one unit of excess adds, over √regions: drift has few dimensions, so more
 regions dilute it. The value is set for retest agreement on real scans; see docs/method.md."""
 LOWEST, MIN_FREQUENCIES = 0.05, 18.0
@@ -37,7 +37,7 @@ def _variance_ratio(series: np.ndarray, t_r: float, band: tuple[float, float]) -
     ramp = np.linspace(-1, 1, len(series))[:, None]  # a trend would leak into every frequency
     y = np.fft.rfft(series - ramp * (ramp.T @ series) / (ramp**2).sum(), axis=0)[used]
     count, n = y.shape
-    if count < 2 * CYCLES:
+    if count < 1.5 * CYCLES:
         return 1.0
     y /= np.sqrt(gaussian_filter1d((abs(y) ** 2).mean(1), count / 10))[:, None]
     values, vectors = np.linalg.eigh((y.T @ y.conj()).real / count)
