@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks._tools import data_folder
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis import compare_noise_models
-from rsdcm_bids.analysis._bootstrap import LEVEL
-from rsdcm_bids.analysis._comparison import MIN_BOOTSTRAP, _verdict_by_evidence
+from rsdcm_bids.analysis._comparison import MIN_BOOTSTRAP
 from rsdcm_bids.analysis._metrics import edges
 
 MAX_WRONG = 0.1
@@ -27,21 +26,22 @@ def study(drive: str, sets: int, draws: int, noise: list[str], method: str) -> f
     """Prints the tallies, and returns the share of sets in which a coloured model won."""
     data = np.load(data_folder() / f"simulated/paper_{drive}.npz")
     verdicts, unaided = Counter(), Counter()
-    disagree, real, start = 0, [], time.process_time()
+    tested, real, start = 0, [], time.process_time()
     for seed, bold in enumerate(data["bold"][:sets]):
         estimator = SparseDCM(float(data["tr"]), method=method, random_state=seed)
-        result = compare_noise_models(estimator, bold, noise=noise, n_bootstrap=draws)
-        table = result.table.set_index("noise")
+        result = compare_noise_models(estimator, bold, noise=noise)
+        unaided[result.verdict] += 1
+        # No model wins without a gain in evidence, so draws are spent only where there is one.
+        if result.table.gain.max() > 0:
+            result = compare_noise_models(estimator, bold, noise=noise, n_bootstrap=draws)
+            often = edges(result.selection_frequency[noise[1]]) >= OFTEN
+            real += list(edges(data["truth"][seed])[often] != 0)
+            tested += 1
         verdicts[result.verdict] += 1
-        unaided[_verdict_by_evidence(table)[0]] += 1
-        disagree += table.p_disagreement[noise[1]] <= LEVEL
-        often = edges(result.selection_frequency[noise[1]]) >= OFTEN
-        real += list(edges(data["truth"][seed])[often] != 0)
         print(f"set {seed}: {result.verdict}. {result.explanation}", flush=True)
     print(
-        f"{drive} drive, {sets} sets, {draws} draws, {time.process_time() - start:.0f} CPU s\n"
-        f"  verdicts: {dict(verdicts)}\n  without the bootstrap: {dict(unaided)}\n"
-        f"  {noise[1]} and white disagree beyond chance in {disagree}\n"
+        f"{drive} drive, {sets} sets, {tested} with a gain, {time.process_time() - start:.0f} s\n"
+        f"  verdicts with {draws} draws: {dict(verdicts)}\n  without draws: {dict(unaided)}\n"
         f"  of {len(real)} edges selected in {OFTEN:.0%} of {noise[1]} draws, {sum(real)} are real"
     )
     return 1 - (verdicts["white"] + verdicts["undecided"]) / sets

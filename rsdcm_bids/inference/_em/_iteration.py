@@ -42,6 +42,9 @@ simulations it helped at 43 and at 15 volumes a region, and harmed at 6.
 WARM_UP_RATE, WARM_UP_RANGE = 0.5, (15, 120)
 """Steps of the warm-up for each volume a region, and their limits. Long series need the most, and
 on short ones stopping early holds the overfitting back."""
+WARM_UP_DECAY_SD = 0.3
+"""Hz. In the warm-up alone, self-connections are held this near their start. Otherwise a dense A
+can trade a region's decay for a feedback loop, and γ then prunes the decay."""
 
 MIN_VARIANCE = 1e-10
 """Floor of γ, which keeps the prior precision finite."""
@@ -74,9 +77,7 @@ def estimate(
     variances = START_DECAY**2 * np.where(np.eye(n), 1, 1 / n)
     point = expectation(problem, vector)
     if accelerate:
-        prior = make_prior(problem, vector, variances)
-        steps = int(np.clip(WARM_UP_RATE * _volumes_a_region(problem), *WARM_UP_RANGE))
-        point = accelerated_step(problem, point, prior, steps)
+        point = _warm_up(problem, point, variances)
         variances = update_variances(problem, point, variances)
 
     step, tolerance = (
@@ -92,6 +93,14 @@ def estimate(
         if converged := bool(np.linalg.norm(new - old) < tolerance * np.linalg.norm(new)):
             break
     return Estimate(point, prior, converged and _is_interior(new), iteration)
+
+
+def _warm_up(problem: Problem, point: Point, variances: np.ndarray) -> Point:
+    prior = make_prior(problem, point.vector, variances)
+    np.fill_diagonal(problem.split(prior.mean).connectivity, START_DECAY)
+    np.fill_diagonal(problem.split(prior.precision).connectivity, WARM_UP_DECAY_SD**-2)
+    steps = int(np.clip(WARM_UP_RATE * _volumes_a_region(problem), *WARM_UP_RANGE))
+    return accelerated_step(problem, point, prior, steps)
 
 
 def _is_interior(connectivity: np.ndarray) -> bool:
