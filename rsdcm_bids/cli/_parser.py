@@ -178,8 +178,8 @@ def _add_group(group: argparse._ArgumentGroup) -> None:
         group,
         "--no-quality-adjustment",
         action="store_true",
-        help="do not adjust effects for the precision and noise of each person's fit; "
-        "shorter or noisier scans then pass for weaker connections",
+        help="do not widen standard errors where a covariate goes with the precision of the fits; "
+        "shorter or noisier scans then pass for differences in connectivity",
     )
 
 

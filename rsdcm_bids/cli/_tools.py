@@ -1,4 +1,4 @@
-"""The `rsdcm` command: everything but the BIDS App."""
+"""The `rsdcm` command: all that is not the BIDS App."""
 
 import argparse
 import sys

@@ -14,7 +14,6 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids.analysis._comparison import NoiseComparison, compare_noise_models
 from rsdcm_bids.analysis._diagnostics import diagnose
-from rsdcm_bids.analysis._group_quality import scan_quality
 from rsdcm_bids.analysis._metrics import rho_fc
 from rsdcm_bids.inference._checks import NOISE_MODELS
 from rsdcm_bids.inference._estimator import SparseDCM
@@ -247,7 +246,6 @@ def _write_fit(
         "Iterations": model.n_iter_,
         "RhoFC": rho_fc(model.functional_connectivity_, list(series)),
         "LogEvidence": model.log_evidence_,
-        "ScanQuality": scan_quality(model),
         **diagnose(model, series),
     }
     unknown = [None] * len(subset.names)
