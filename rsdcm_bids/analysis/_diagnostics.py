@@ -11,6 +11,8 @@ from rsdcm_bids.inference._checks import check_runs
 from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._records import Run
 
+MIN_GAIN = 0.002
+"""Log likelihood per volume and region that unconnected regions reach by chance."""
 LOW_AGREEMENT = 0.3
 """Halves that agree less imply, by Spearman and Brown, a whole-scan reliability under one half."""
 LOW_DIRECTION_AGREEMENT = 0.3
@@ -76,7 +78,7 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
     except (InputError, np.linalg.LinAlgError):
         gain = agreement = direction = np.nan
         warnings.append("The halves of the scan cannot be fitted, so its reliability is unknown.")
-    if gain <= 0:
+    if gain < MIN_GAIN * model.n_features_in_:
         warnings.append(
             "The network predicts the second half of the scan no better than a model with no"
             " connections. These data cannot carry it."

@@ -66,7 +66,7 @@ def candidates(
     others = 0 if requested is None else requested - 1
     if requested is None and bins.frequency[-1] > FAST and not filtered[-1]:
         # The Marchenko-Pastur edge, for the variance that the larger components leave.
-        remaining = np.maximum(1 - (values.cumsum() - values) / n, MIN_START)
+        remaining = np.maximum((n - values.cumsum() + values) / np.arange(n, 0, -1), MIN_START)
         chance = (1 + np.sqrt(n / (2 * total))) ** 2 * remaining
         others = int(min(np.argmin(values > chance), max(np.sqrt(n) - 2, 0)))
     noise = sd[:, None] * vectors[:, :others] * np.sqrt(START * values[:others])

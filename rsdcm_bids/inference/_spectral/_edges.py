@@ -25,7 +25,7 @@ SLAB_RANGE, MAX_MEAN = (0.02, 0.2), 0.3
 amplify whatever the sample happens to hold."""
 SPIKE = 1e-5
 """Hz². The variance of an absent edge."""
-DIFFUSE = 0.2
+DIFFUSE = 0.28
 """Hz², summed over a region's inputs: the weak connections of a scan that needs full tempering."""
 DIFFUSE_CORRELATION = 0.7
 """Between the two directions of a weak connection. Tracer studies find most to be reciprocal."""
@@ -102,9 +102,10 @@ class Beliefs:
 
 
 def initial_population(n: int, temper: float = 1.0) -> Population:
-    """Tempering alone would erase weak edges, so it comes with a diffuse background."""
+    """Strong tempering alone would erase weak edges, so it comes with a diffuse background."""
     density = min(MAX_DENSITY, 2 * EXPECTED_INPUTS / n)
-    return Population(density, BOTH, MEAN, SLAB, 0.0, BURSTS, SPIKE + (1 - temper) * DIFFUSE / n)
+    background = SPIKE + (1 - temper) ** 3 * DIFFUSE / n
+    return Population(density, BOTH, MEAN, SLAB, 0.0, BURSTS, background)
 
 
 def initial_sites(odds: np.ndarray, correlation: np.ndarray) -> Sites:

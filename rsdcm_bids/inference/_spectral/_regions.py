@@ -33,7 +33,7 @@ DECAY = _Belief(-0.6, 0.3, 0.01, firm=True)
 GLOBAL_LOADING = _Belief(0.0, 0.2, 0.005, SET)
 """Nearly the same in all regions. With free loadings it would take over a network's activity."""
 LOADING = _Belief(0.0, 0.1, 3.0, SET)
-"""All but flat. A learned spread would shrink the signal's power, and leave its pattern as it is."""
+"""All but flat. A learned spread would shrink the signal's power and not change its pattern."""
 GAIN = _Belief(0.0, 4.0, 0.04)
 DELAY = _Belief(0.0, FIXED, 0.02)
 """Seconds beyond the Balloon model's own variety. A delay that all share cannot be seen."""

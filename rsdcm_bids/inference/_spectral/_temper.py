@@ -18,7 +18,7 @@ CYCLES = 12
 RIDGE = 0.1
 """Added to the eigenvalues before regions are whitened, so that noise is not blown up."""
 SURROGATES = 6
-SIGNIFICANCE = (2.6, 4.0)
+SIGNIFICANCE = (3.0, 4.3)
 """Standard errors between which drift goes from being ignored to counting in full."""
 NEGLIGIBLE = 0.01
 """Excess variance that regressing out confounds can cause by itself."""
@@ -80,6 +80,7 @@ def choose_temper(
     n = bridged[0].shape[1]
     # Products of few regions are skewed; the cube root makes their mean square about normal.
     error = np.sqrt(2 / (n * (n - 1) * CYCLES * len(runs)))
+    error /= np.concatenate([run.keep for run in runs]).mean()  # gaps tie the lags together
     real = np.interp(3 * (np.cbrt(ratio) - 1) / error, SIGNIFICANCE, (0, 1)) ** 2
     temper = 1 / (1 + STRENGTH * np.sqrt(n) * real * max(ratio - 1 - NEGLIGIBLE, 0))
     frequencies = np.mean([run.keep.sum() for run in runs]) * t_r * np.ptp(passband.band)

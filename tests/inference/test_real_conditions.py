@@ -1,0 +1,117 @@
+"""The ways in which real scans differ from the paper's simulations."""
+
+import numpy as np
+import pytest
+from scipy.signal import butter, detrend, lfilter, sosfiltfilt
+
+from rsdcm_bids import SparseDCM
+from rsdcm_bids.analysis import rho_ec, rho_fc, rmse
+from rsdcm_bids.inference._records import Run
+from rsdcm_bids.inference._spectral._bursts import direction_scores
+from rsdcm_bids.inference._spectral._preprocessing import find_passband
+from rsdcm_bids.model import paper_network, random_network, simulate_bold
+
+TRUTH = paper_network()
+
+
+def standard(series):
+    return (series - series.mean(0)) / series.std(0)
+
+
+def butterworth(series):
+    return sosfiltfilt(butter(2, (0.01, 0.08), "bandpass", fs=0.5, output="sos"), series, axis=0)
+
+
+def brick_wall(series):
+    frequency = np.fft.rfftfreq(len(series), 2.0)[:, None]
+    passed = (frequency > 0.01) & (frequency < 0.08)
+    return np.fft.irfft(np.fft.rfft(series, axis=0) * passed, axis=0)
+
+
+@pytest.mark.parametrize(("band_pass", "top"), [(butterworth, 0.13), (brick_wall, 0.09)])
+@pytest.mark.parametrize("censor", [False, True])
+def test_an_unannounced_filter_is_found(bold, band_pass, top, censor):
+    mask = np.arange(600) % 23 > 2 if censor else None
+    model = SparseDCM(2.0).fit(band_pass(bold), mask)
+    assert 0.007 < model.band_[0] < 0.014
+    assert 0.075 < model.band_[1] < top
+    assert rmse(model.connectivity_, TRUTH) < 0.135
+
+
+def test_removed_drifts_are_left_out_of_the_band(bold):
+    cosines = np.cos(np.pi * np.outer(np.arange(600) + 0.5, np.arange(19)) / 600)  # to 1/128 Hz
+    cleaned = bold - cosines @ np.linalg.lstsq(cosines, bold)[0]
+    passband = find_passband([standard(cleaned)], 2.0)
+    assert passband.band == pytest.approx((1 / 128, 0.25), abs=0.0015)
+    assert not passband.low_passed
+
+
+def test_a_given_band_ignores_what_lies_outside_it(bold):
+    hum = 2 * np.sin(2 * np.pi * 0.44 * np.arange(600))[:, None] * bold.std(0)
+    clean, noisy = (SparseDCM(2.0, band=(0, 0.15)).fit(y) for y in (bold, bold + hum))
+    assert noisy.band_ == (0, 0.15)
+    assert rho_ec(noisy.connectivity_, clean.connectivity_) > 0.98
+
+
+@pytest.fixture(scope="module")
+def network():
+    truth = random_network(14, random_state=3)
+    return truth, standard(simulate_bold(truth, 500, 2.0, random_state=3))
+
+
+def test_a_global_signal_is_kept_out_of_the_network(network):
+    truth, series = network
+    slow = standard(lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal((500, 1)), 0))
+    auto, without = (SparseDCM(2.0, common_signals=k).fit(series + slow) for k in ("auto", 0))
+    assert auto.common_signals_ >= 1
+    assert rho_ec(auto.connectivity_, truth) > max(0.9, rho_ec(without.connectivity_, truth) + 0.1)
+
+
+def test_shared_fast_noise_is_a_second_common_signal(network):
+    truth, series = network
+    rng = np.random.default_rng(0)
+    noisy = series + 0.6 * rng.standard_normal((500, 1)) * rng.standard_normal(14)
+    model = SparseDCM(2.0).fit(noisy)
+    assert model.common_signals_ == 2
+    assert rho_ec(model.connectivity_, truth) > 0.9
+    np.testing.assert_allclose(model.functional_connectivity_, np.corrcoef(noisy.T), atol=0.12)
+
+
+def test_rank_lost_to_global_signal_regression(network):
+    truth, series = network
+    mean = series.mean(1, keepdims=True)
+    regressed = series - mean @ np.linalg.lstsq(mean, series)[0]
+    model = SparseDCM(2.0).fit(regressed)
+    assert model.converged_
+    assert rho_ec(model.connectivity_, truth) > 0.7
+    assert np.linalg.eigvalsh(model.functional_connectivity_)[0] < 0.01
+
+
+def test_drifting_correlations_are_tempered_and_gaps_are_not(network):
+    _, series = network
+    later = standard(simulate_bold(random_network(14, random_state=9), 250, 2.0))
+    assert SparseDCM(2.0).fit(np.vstack([series[:250], later])).temper_ < 0.5
+    assert SparseDCM(2.0).fit(series, abs(np.arange(500) - 200) > 70).temper_ == 1
+
+
+def test_bursts_show_direction_and_gaussian_signals_do_not():
+    rng = np.random.default_rng(0)
+
+    def score(drive, sign):
+        pair = standard(np.c_[drive[:, 0], sign * 0.6 * drive[:, 0] + 0.8 * drive[:, 1]])
+        return direction_scores([Run(pair, np.ones(len(pair), bool))])[1, 0]
+
+    for sign in (1, -1):
+        assert score(rng.exponential(size=(2000, 2)), sign) > 3
+        chance = [score(rng.standard_normal((300, 2)), sign) for _ in range(300)]
+        assert abs(np.mean(chance)) < 0.2
+        assert 0.6 < np.std(chance) < 1.15
+
+
+@pytest.mark.parametrize("name", ["Visual", "Default"])
+def test_a_real_scan_converges_and_is_reproduced(test_data, name):
+    file = np.load(test_data / "rest/nyu_gordon333.npz")
+    series = detrend(file["bold"][0][:, file["network"] == name].astype(float), axis=0)
+    model = SparseDCM(2.0).fit(series)
+    assert model.converged_
+    assert rho_fc(model.functional_connectivity_, series) > 0.93
