@@ -12,10 +12,43 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._tools import data_folder
+from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis import rho_ec
-from rsdcm_bids.analysis._group import ALPHA
+from rsdcm_bids.analysis._group import ALPHA, fit_edges
+from rsdcm_bids.analysis._group_quality import bias_allowance, edge_estimates, log_precision
+from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.io._group_outputs import find_analyses
 from tests.workflows.group_study import write_xcpd_run
+
+SPLITS = 100
+
+
+def check_short_scans(data: np.lib.npyio.NpzFile) -> None:
+    """Split the people at random, and give one group only the first half of its scans."""
+    lengths = (data["bold"].shape[1], data["bold"].shape[1] // 2)
+    models = [
+        SparseDCM(float(data["tr"])).fit(bold[:length], keep[:length].astype(bool))
+        for bold, keep in zip(data["bold"], data["keep"], strict=True)
+        for length in lengths
+    ]
+    estimates, variances = edges(np.array(list(map(edge_estimates, models)))).swapaxes(0, 1)
+    precision = np.array(list(map(log_precision, models)))
+    rng, people, false = np.random.default_rng(0), np.arange(len(data["bold"])), np.zeros(2)
+    for split in range(SPLITS):
+        short = rng.permutation(people % 2)
+        rows, design = 2 * people + short, np.column_stack([np.ones(len(people)), short])
+        for k, allowance in enumerate([bias_allowance(design, precision[rows]), None]):
+            result = fit_edges(
+                estimates[rows],
+                variances[rows],
+                design,
+                contrasts=[1],
+                allowance=allowance,
+                n_permutations=99,
+                random_state=split,
+            )
+            false[k] += (result.p_fwe <= ALPHA).any() / SPLITS
+    print(f"Half-length scans in one group: {false[0]:.0%} false, {false[1]:.0%} unadjusted")
 
 
 def main() -> None:
@@ -46,6 +79,7 @@ def main() -> None:
     print(f"Antisymmetric parts: r = {rho_ec(ours - ours.T, theirs - theirs.T):.2f}")
     print(f"Same sign, among the significant edges: {np.mean((ours * theirs)[found] > 0):.0%}")
     print(f"Significant edges whose reverse is significant too: {found.T[found].mean():.0%}")
+    check_short_scans(data)
 
 
 if __name__ == "__main__":

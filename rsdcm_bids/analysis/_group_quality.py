@@ -29,15 +29,6 @@ def edge_estimates(model: SparseDCM) -> tuple[np.ndarray, np.ndarray | None]:
     return free * model.unshrunk_connectivity_, free * model.unshrunk_sd_**2
 
 
-def scan_quality(model: SparseDCM) -> dict[str, float]:
-    """The two measures, as logarithms. Noise dominates the power at the top of the band."""
-    noise = float(np.log(model.power_spectrum([model.band_[1]])).mean())
-    _, variances = edge_estimates(model)
-    if variances is None:
-        return {"duration": np.log(model.n_volumes_ * model.t_r), "noise": noise}
-    return {"precision": -np.log(typical_variance(edges(variances))), "noise": noise}
-
-
 def log_precision(model: SparseDCM) -> float:
     """Of the median edge, up to a constant. EM gives no variances, so duration stands in."""
     _, variances = edge_estimates(model)
