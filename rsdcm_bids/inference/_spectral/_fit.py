@@ -45,6 +45,9 @@ MAX_EXTRAPOLATION = 0.1
 """Hz. How far the Gaussian approximation is trusted to place the mode beyond the last step."""
 MAX_VARIANCE, CHECK_EVERY = 2.5, 8
 """The data have unit variance. A model with far more has learned to amplify the sample's noise."""
+SIGNAL_TEMPER = 0.7
+"""The temper's power when common signals are judged. At 1, short scans lose real shared noise;
+at 0, long ones keep marginal signals that differ from day to day."""
 STALE = 0.2
 """Relative change of θ after which the information and the censored volumes are renewed."""
 
@@ -143,7 +146,8 @@ class Fitter:
         common = _common.update_spectra(old, self.bins, problem.filtered, self.current)
         keep = np.ones(old.shape[1], bool)
         if problem.settings.common_signals is None and self.rounds >= SETTLING:
-            keep = _common.worth_keeping(old, self.bins, self.current, problem.kept)
+            weight = problem.kept * problem.temper**SIGNAL_TEMPER
+            keep = _common.worth_keeping(old, self.bins, self.current, weight)
         self.model = replace(
             self.model, common=(old ** (1 - self.step) * common**self.step)[:, keep]
         )
