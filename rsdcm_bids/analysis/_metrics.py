@@ -79,4 +79,4 @@ def empirical_fc(
         values = values if mask is None else values[np.asarray(mask)]
         values = values[~np.isnan(values).all(axis=1)]
         kept.append((values - values.mean(axis=0)) / values.std(axis=0))
-    return np.corrcoef(np.vstack(kept).T)
+    return np.atleast_2d(np.corrcoef(np.vstack(kept).T))

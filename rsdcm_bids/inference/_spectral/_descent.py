@@ -101,7 +101,7 @@ class Descent:
         direction: np.ndarray,
     ) -> tuple[np.ndarray, Evaluation] | None:
         """A step against `direction` that lowers the cost, and the evaluation at its end."""
-        length = min(self.length, MAX_STEP / max(abs(direction).max(), 1e-300))
+        length = min(self.length, MAX_STEP / max(float(abs(direction).max()), 1e-300))
         prior_slope, safe = prior.gradient(theta), min(current.poles.rates[0], MARGIN)
         for _ in range(MAX_BACKTRACKS):
             step = -length * direction

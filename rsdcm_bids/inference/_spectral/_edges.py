@@ -171,7 +171,9 @@ def weigh(cavity: Sites, population: Population, hints: Hints) -> Beliefs:
         matrix(weight[1:3] + weight[3]),
         (matrix(within), matrix((weight * covariance).sum(0))),
         (top + np.log(total)).sum(),
-        _learn(population, n, weight, means, variance, covariance, bursts, allowed.any(0).sum()),
+        _learn(
+            population, n, weight, means, variance, covariance, bursts, int(allowed.any(0).sum())
+        ),
     )
 
 
