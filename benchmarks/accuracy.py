@@ -51,7 +51,6 @@ ABLATIONS: dict[str, tuple[dict, dict]] = {
         {(_regions, "PINK"): _fixed(_regions.PINK, centre=-30, **NOTHING)},
     ),
     "haemodynamic delays": ({}, {(_regions, "DELAY"): _fixed(_regions.DELAY, **NOTHING)}),
-    "finding the band": ({"band": (0.0, 0.25)}, {}),
 }
 
 

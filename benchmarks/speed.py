@@ -22,7 +22,10 @@ from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.inference._spectral._lapack import solve_and_invert
 from rsdcm_bids.inference._spectral._poles import slowest_rate
 from rsdcm_bids.model import random_network, simulate_bold
+from rsdcm_bids.model._balloon import draw_parameters
 
+STRETCH = 500
+"""Volumes simulated at once. Longer scans are joined from such stretches."""
 PLAIN = {"noise": "white", "common_signals": 0, "temper": 1.0}
 
 
@@ -42,7 +45,13 @@ def measure(series: np.ndarray, t_r: float = 2.0, **options: Any) -> tuple[Spars
 
 def simulated(regions: int, volumes: int) -> tuple[np.ndarray, np.ndarray]:
     truth = random_network(regions)
-    return simulate_bold(truth, volumes, 2.0), truth
+    lengths = np.diff([*range(0, volumes, STRETCH), volumes]).tolist()
+    balloon = draw_parameters(np.random.default_rng(0), regions)
+    parts = [
+        simulate_bold(truth, length, 2.0, balloon=balloon, random_state=seed)
+        for seed, length in enumerate(lengths)
+    ]
+    return np.vstack(parts), truth
 
 
 def sizes(arguments: argparse.Namespace) -> None:
