@@ -18,10 +18,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rsdcm_bids.inference._limits import estimate_memory_mb
-from rsdcm_bids.io._atlas import load_atlas
-from rsdcm_bids.io._demo import N_VOLUMES, write_demo
-from rsdcm_bids.io._planning import choose_subsets
-from rsdcm_bids.io._subsets import default_subsets
+from rsdcm_bids.regions._atlas import load_atlas
+from rsdcm_bids.regions._subsets import default_subsets
+from rsdcm_bids.steps._demo import N_VOLUMES, write_demo
+from rsdcm_bids.steps._plan import choose_subsets
 from rsdcm_bids.workflows._nodes import MB_PER_GB, REPORT_GB, SERIES_GB
 
 APP = Path(sysconfig.get_path("scripts"), "rsdcm-bids")

@@ -43,8 +43,8 @@ def write_scan(path: Path, n_volumes: int) -> None:
 
 
 def streamed(path: Path) -> np.ndarray:
-    from rsdcm_bids.io._atlas import load_atlas
-    from rsdcm_bids.io._extraction import extract
+    from rsdcm_bids.regions._atlas import load_atlas
+    from rsdcm_bids.regions._extraction import extract
 
     return extract(path, load_atlas(), space=SPACE).series
 
@@ -52,7 +52,7 @@ def streamed(path: Path) -> np.ndarray:
 def masker(path: Path) -> np.ndarray:
     from nilearn.maskers import NiftiLabelsMasker
 
-    from rsdcm_bids.io._atlas import DATA_FOLDER
+    from rsdcm_bids.regions._atlas import DATA_FOLDER
 
     atlas = DATA_FOLDER / f"atlas-Gordon_space-{SPACE}_dseg.nii.gz"
     return NiftiLabelsMasker(atlas, standardize=None).fit_transform(path)

@@ -12,8 +12,8 @@ from functools import cache, partial
 import numpy as np
 
 from rsdcm_bids import SparseDCM
-from rsdcm_bids.analysis._group import ALPHA, fit_edges
-from rsdcm_bids.analysis._group_quality import bias_allowance, edge_estimates, log_precision
+from rsdcm_bids.analysis.group._edges import ALPHA, fit_edges
+from rsdcm_bids.analysis.group._quality import bias_allowance, edge_estimates, log_precision
 from rsdcm_bids.model import paper_network, simulate_bold
 from rsdcm_bids.model._balloon import draw_parameters
 

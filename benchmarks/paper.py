@@ -21,8 +21,8 @@ from rsdcm_bids.inference._checks import check_runs
 from rsdcm_bids.inference._em import _iteration, make_problem
 from rsdcm_bids.inference._em._parameters import start
 from rsdcm_bids.inference._records import Settings
-from rsdcm_bids.io._atlas import load_atlas
 from rsdcm_bids.model import paper_network, random_network, simulate_bold
+from rsdcm_bids.regions._atlas import load_atlas
 
 SCANS = ("nyu", "msc")
 SIZES = ((39, 197, 2.0), (53, 197, 2.0), (39, 818, 2.2))

@@ -5,7 +5,7 @@ from typing import Any
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, TraitedSpec, traits
 from threadpoolctl import threadpool_limits
 
-from rsdcm_bids.io._status import Outcome, attempt
+from rsdcm_bids._outcomes import Outcome, attempt
 
 
 class StepInputs(BaseInterfaceInputSpec):

@@ -7,11 +7,11 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions
+from rsdcm_bids._outcomes import Outcome
+from rsdcm_bids.derivatives._fit_files import model_path, split_name
 from rsdcm_bids.inference._checks import METHODS, NOISE_MODELS
 from rsdcm_bids.interfaces._base import Step, StepInputs, StepOutputs
-from rsdcm_bids.io._fit_files import model_path, split_name
-from rsdcm_bids.io._fits import make_fits
-from rsdcm_bids.io._status import Outcome
+from rsdcm_bids.steps._fit import make_fits
 
 
 class _Inputs(StepInputs):

@@ -5,14 +5,14 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, traits
 
+from rsdcm_bids._names import dataset_root
 from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids._outcomes import Outcome
+from rsdcm_bids.datasets._denoising import STRATEGIES
+from rsdcm_bids.derivatives._formats import describe_dataset
 from rsdcm_bids.interfaces._base import Step, StepInputs, StepOutputs
-from rsdcm_bids.io._denoising import STRATEGIES
-from rsdcm_bids.io._derivatives import describe_dataset
-from rsdcm_bids.io._names import dataset_root
-from rsdcm_bids.io._series import make_series
-from rsdcm_bids.io._status import Outcome
 from rsdcm_bids.reports._overlay import overlay_png
+from rsdcm_bids.steps._series import make_series
 
 
 class _Inputs(StepInputs):

@@ -1,16 +1,14 @@
-"""A subject's last step: the status table and the report."""
+"""From the outcomes of a subject's steps to the status table and the report."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import Directory, traits
 
+from rsdcm_bids._outcomes import Outcome
 from rsdcm_bids.interfaces._base import Step, StepInputs, StepOutputs
-from rsdcm_bids.io._planning import SubjectPlan
-from rsdcm_bids.io._status import FITTED, Outcome, update_status
-from rsdcm_bids.io._store import Store
-from rsdcm_bids.reports._subject import write_subject_report
+from rsdcm_bids.steps._plan import SubjectPlan
+from rsdcm_bids.steps._summary import summarise
 
 
 class _Inputs(StepInputs):
@@ -30,16 +28,3 @@ class Summarise(Step):
         given = self.inputs
         outcomes = dict(zip(given.steps, given.outcomes, strict=True))
         return summarise(Path(given.output_dir), given.plan, given.networks, outcomes, given.truth)
-
-
-def summarise(
-    out_dir: Path,
-    plan: SubjectPlan,
-    networks: Sequence[str],
-    outcomes: Mapping[str, Outcome],
-    truth: Any = None,
-) -> Outcome:
-    store = Store(out_dir, plan.subject)
-    with store.locked():
-        update_status(store, plan.conclude(networks, outcomes), plan.unselected)
-        return Outcome(FITTED, files=(write_subject_report(out_dir, plan.subject, truth=truth),))

@@ -1,5 +1,23 @@
-"""The error that users can act on."""
+"""The errors that users can act on, and the words for any other."""
+
+import errno
 
 
 class InputError(ValueError):
     """Bad data or settings. The message names the cause and the remedy."""
+
+
+class Skip(InputError):
+    """The data are sound, but a stated rule leaves them out."""
+
+
+def explain(error: BaseException) -> str:
+    """An error in words that a user can act on."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower --nprocs, fit a smaller network, or ask for more memory."
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        return f"{error}." + (" Free some space, then run the same command again." if full else "")
+    return f"Unexpected {type(error).__name__}: {error}. Run with -v to see where it arose."

@@ -31,7 +31,7 @@ mount -t tmpfs tmpfs "$root/tmp"
 mount -t tmpfs tmpfs "$root/dev/shm"
 exec "$@"
 """
-CHECK_ATLAS = "from rsdcm_bids.io._surface_atlas import fetch_gordon_surface as f; print(f())"
+CHECK_ATLAS = "from rsdcm_bids.regions._surface_atlas import fetch_gordon_surface as f; print(f())"
 
 
 def run(*command: object) -> None:

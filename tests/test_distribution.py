@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 
 from rsdcm_bids import __version__
 from rsdcm_bids.cli._parser import build_parser
-from rsdcm_bids.io import _surface_atlas
+from rsdcm_bids.regions import _surface_atlas
 from scripts.describe_boutiques import DESCRIPTOR, describe
 
 ROOT = Path(__file__).parents[1]

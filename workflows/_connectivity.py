@@ -9,8 +9,8 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, SeriesOptions
-from rsdcm_bids.io._atlas import load_atlas
-from rsdcm_bids.io._planning import check_model_options, choose_subsets
+from rsdcm_bids.regions._atlas import load_atlas
+from rsdcm_bids.steps._plan import check_model_options, choose_subsets
 from rsdcm_bids.workflows._nodes import fit_node, series_node
 
 TYPICAL_VOLUMES = 1200

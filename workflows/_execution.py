@@ -14,17 +14,20 @@ from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._names import REPEAT, stem
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, Resources
-from rsdcm_bids.interfaces._summary import summarise
-from rsdcm_bids.io._names import REPEAT, stem
-from rsdcm_bids.io._planning import Plan, fit_step, series_step
-from rsdcm_bids.io._status import FAILED, FITTED, Outcome, RunStatus, attempt
+from rsdcm_bids._outcomes import FAILED, FITTED, Outcome, RunStatus, attempt
+from rsdcm_bids.steps._participant import cite_methods, prepare_output
+from rsdcm_bids.steps._plan import Plan, fit_step, require_runs, series_step
+from rsdcm_bids.steps._summary import summarise
 from rsdcm_bids.workflows._nodes import MB_PER_GB
 from rsdcm_bids.workflows._participant import SUMMARY, init_participant_wf, subject_wf_name
 from rsdcm_bids.workflows._plugin import IsolatedPlugin
 
 LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
+
+_DEFAULT_PLUGIN: Mapping[str, Any] = {"plugin": "MultiProc"}
 
 _LOADED_ON_DEMAND = ("nilearn.image", "nilearn.plotting")
 """Each forked step would import these again, which can take longer than its work."""
@@ -77,7 +80,7 @@ def _key(node: Any) -> tuple[str, str]:
     return workflow, name
 
 
-def plugin_class(choice: Mapping[str, Any], work_dir: Path | None) -> type:
+def _plugin_class(choice: Mapping[str, Any], work_dir: Path | None) -> type:
     """The nipype plugin that --use-plugin names, if it can serve."""
     name = choice["plugin"]
     runner = IsolatedPlugin if name == "MultiProc" else getattr(plugins, f"{name}Plugin", None)
@@ -91,12 +94,24 @@ def plugin_class(choice: Mapping[str, Any], work_dir: Path | None) -> type:
     return runner
 
 
-def execute(
+def run_participant_level(
     plan: Plan, out_dir: Path, resources: Resources, scratch: Path, truth: Any = None
 ) -> tuple[list[RunStatus], bool]:
     """Run everything. Returns the wanted runs' status, and whether every report was written."""
-    choice = resources.plugin or {"plugin": "MultiProc"}
-    runner = plugin_class(choice, resources.work_dir)
+    require_runs(plan)
+    runner = _plugin_class(resources.plugin or _DEFAULT_PLUGIN, resources.work_dir)
+    prepare_output(plan, out_dir)
+    progress = _execute(plan, out_dir, runner, resources, scratch, truth)
+    rows, reported = _account(plan, out_dir, progress, truth)
+    cite_methods(plan, out_dir)
+    return rows, reported
+
+
+def _execute(
+    plan: Plan, out_dir: Path, runner: type, resources: Resources, scratch: Path, truth: Any
+) -> _Progress:
+    """Build the workflow and run it to its end, whichever steps are cut short."""
+    choice = resources.plugin or _DEFAULT_PLUGIN
     on_cluster = issubclass(runner, SGELikeBatchManagerBase)
     fits = sum(len(subject.groups) for subject in plan.subjects) * len(plan.subsets)
     spare = 1 if on_cluster else min(max(resources.nprocs // max(fits, 1), 1), MAX_DEFAULT_THREADS)
@@ -138,7 +153,7 @@ def execute(
         if not progress.crashed:
             raise
         logger.debug("Steps were cut short:", exc_info=True)
-    return _account(plan, out_dir, progress, truth)
+    return progress
 
 
 def _account(

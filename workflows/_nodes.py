@@ -8,7 +8,7 @@ from nipype import Node
 from rsdcm_bids._options import ModelOptions, SeriesOptions
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.interfaces import ExtractSeries, FitNetwork
-from rsdcm_bids.io._subsets import Subset
+from rsdcm_bids.regions._subsets import Subset
 
 MB_PER_GB = 1024
 

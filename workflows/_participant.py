@@ -7,7 +7,7 @@ from nipype import Merge, Node, Workflow
 
 from rsdcm_bids.inference._checks import MIN_VOLUMES
 from rsdcm_bids.interfaces._summary import Summarise
-from rsdcm_bids.io._planning import Plan, SubjectPlan, fit_step, series_step
+from rsdcm_bids.steps._plan import Plan, SubjectPlan, fit_step, series_step
 from rsdcm_bids.workflows._nodes import REPORT_GB, fit_node, series_node
 
 SUMMARY = "summary"

@@ -17,7 +17,7 @@ from typing import Any
 
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
-from rsdcm_bids.io._status import explain
+from rsdcm_bids._errors import explain
 
 # A fork inherits the loaded libraries, which take seconds to import. Only Linux forks safely.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._bootstrap import LEVEL, Refit, Test, bootstrap, by_richness
-from rsdcm_bids.analysis._diagnostics import _halves
+from rsdcm_bids.analysis._diagnostics import split_in_halves
 from rsdcm_bids.analysis._metrics import rho_ec, rho_fc
 from rsdcm_bids.inference._checks import check_runs, check_settings
 from rsdcm_bids.inference._estimator import SparseDCM
@@ -163,7 +163,7 @@ def compare_noise_models(
 
 
 def _held_out(name: str, runs: list[Run], refit: Refit) -> float:
-    first, second = _halves(runs)
+    first, second = split_in_halves(runs)
     try:
         return (refit(name, first).score(second) + refit(name, second).score(first)) / 2
     except InputError:  # half of the scan is too short to fit

@@ -24,7 +24,7 @@ NARROW_BAND = 0.15
 """Hz. Direction shows as lags, which lower frequencies measure poorly."""
 
 
-def _halves(runs: list[Run]) -> list[list[np.ndarray]]:
+def split_in_halves(runs: list[Run]) -> list[list[np.ndarray]]:
     """The first and the second half of the kept volumes, as runs with censored rows missing."""
     series = [np.where(run.keep[:, None], run.series, np.nan) for run in runs]
     if len(runs) % 2 == 0:
@@ -50,7 +50,7 @@ def _split_half(model: SparseDCM, runs: list[Run]) -> tuple[float, float, float]
         template.set_params(
             band=model.band_, temper=model.temper_, common_signals=model.common_signals_
         )
-    halves = _halves(runs)
+    halves = split_in_halves(runs)
     fits = [clone(template).fit(half) for half in halves]
     unconnected = template.set_params(structure=np.zeros_like(model.connectivity_)).fit(halves[0])
     first, second = (fit.connectivity_ for fit in fits)

@@ -51,13 +51,15 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
-    from rsdcm_bids.io._dataset import check_output_folder, locate_dataset
-    from rsdcm_bids.io._finding import read_filters
-    from rsdcm_bids.io._planning import make_plan, require_runs
-    from rsdcm_bids.workflows._levels import describe_plan, rewrite_reports, run_participant_level
+    from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
+    from rsdcm_bids.datasets._finding import read_filters
+    from rsdcm_bids.steps._dry_run import describe_plan
+    from rsdcm_bids.steps._plan import make_plan, require_runs
 
     out_dir = args.output_dir
     if args.reports_only:
+        from rsdcm_bids.steps._summary import rewrite_reports
+
         rewrite_reports(out_dir, args.participant_label or ())
         return SUCCESS
     _warn_unused(args, _NOT_FOR_PARTICIPANTS, "at the participant level")
@@ -77,6 +79,8 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         require_runs(plan)
         return SUCCESS
 
+    from rsdcm_bids.workflows._execution import run_participant_level  # --dry-run does without
+
     rows, reported = run_participant_level(plan, out_dir, resources, scratch, truth)
     status = conclude(rows)
     if reported:
@@ -88,8 +92,8 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
 
 
 def _group(args: argparse.Namespace) -> int:
-    from rsdcm_bids.io._atlas import load_atlas
-    from rsdcm_bids.workflows._group import run_group_level
+    from rsdcm_bids.regions._atlas import load_atlas
+    from rsdcm_bids.steps._group import run_group_level
 
     _warn_unused(args, _NOT_FOR_GROUP, "at the group level, which takes the fits as they are")
     atlas = args.atlas

@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with scratch_folder() as scratch:
-        from rsdcm_bids.io._demo import NETWORK, describe_recovery, write_demo
-        from rsdcm_bids.workflows._group import MIN_PEOPLE, run_group_level
+        from rsdcm_bids.steps._demo import NETWORK, describe_recovery, write_demo
+        from rsdcm_bids.steps._group import MIN_PEOPLE, run_group_level
 
         dataset, out_dir = args.folder / "fmriprep", args.folder / "rsdcm"
         logger.info("Simulating %s", dataset)

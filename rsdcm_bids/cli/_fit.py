@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with scratch_folder():
-        from rsdcm_bids.workflows._tables import fit_tables
+        from rsdcm_bids.steps._tables import fit_tables
 
         rows = fit_tables(
             args.tables,

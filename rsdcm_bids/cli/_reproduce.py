@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     if not args.runs and not args.gordon:
         raise InputError("There is nothing to do with --runs 0 and no --gordon table.")
     with scratch_folder():
-        from rsdcm_bids.workflows._reproduction import reproduce
+        from rsdcm_bids.steps._reproduce import reproduce
 
         summary, complete = reproduce(
             args.output_dir,

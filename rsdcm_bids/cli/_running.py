@@ -11,12 +11,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from rsdcm_bids._errors import InputError
-
-if TYPE_CHECKING:
-    from rsdcm_bids.io._status import RunStatus
+from rsdcm_bids._errors import InputError, explain
+from rsdcm_bids._outcomes import RunStatus
 
 SUCCESS, FAILURE, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
 
@@ -47,8 +44,6 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILURE
     except Exception as error:
-        from rsdcm_bids.io._status import explain
-
         logger.debug("The error arose here:", exc_info=True)
         logger.error("%s: error: %s", name, explain(error))
         return WRONG_CALL if isinstance(error, InputError) else FAILURE
@@ -109,7 +104,7 @@ def available_memory_mb() -> float:
     return MEMORY_SHARE * min(limit for limit in limits if limit > 0) / 2**20
 
 
-def conclude(rows: Sequence["RunStatus"]) -> int:
+def conclude(rows: Sequence[RunStatus]) -> int:
     """Say how the runs ended, with the reason for each that was not fitted."""
     counts = Counter(row.status for row in rows)
     tally = ", ".join(f"{counts[status]} {status}" for status in ("fitted", "skipped", "failed"))

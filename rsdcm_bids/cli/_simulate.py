@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from rsdcm_bids.workflows._simulation import write_simulation
+    from rsdcm_bids.steps._simulate import write_simulation
 
     files = write_simulation(
         args.output_dir,

@@ -10,14 +10,14 @@ import pandas as pd
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
-from rsdcm_bids.analysis._group import ALPHA
-from rsdcm_bids.analysis._group_design import MEAN
+from rsdcm_bids._files import read_json
+from rsdcm_bids._names import GRID, stem
 from rsdcm_bids.analysis._metrics import edges
-from rsdcm_bids.io._derivatives import sidecar_path
-from rsdcm_bids.io._files import read_json
-from rsdcm_bids.io._group_inputs import find_fits, subject_folders
-from rsdcm_bids.io._group_outputs import GroupFiles, find_analyses
-from rsdcm_bids.io._names import GRID, stem
+from rsdcm_bids.analysis.group._design import MEAN
+from rsdcm_bids.analysis.group._edges import ALPHA
+from rsdcm_bids.derivatives._formats import sidecar_path
+from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses
+from rsdcm_bids.derivatives._stored_fits import find_fits, subject_folders
 from rsdcm_bids.reports._network_plots import colour_limit, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
 from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix, networks_of

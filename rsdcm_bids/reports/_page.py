@@ -11,8 +11,8 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from rsdcm_bids.io._derivatives import MISSING, SOFTWARE
-from rsdcm_bids.io._files import write_text
+from rsdcm_bids.derivatives._formats import MISSING, SOFTWARE
+from rsdcm_bids.derivatives._writing import write_text
 
 PAGE_BYTES = 9_000_000
 """Sections beyond this go on further pages, so that each can be opened quickly and mailed."""

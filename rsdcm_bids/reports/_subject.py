@@ -10,12 +10,12 @@ import pandas as pd
 from markupsafe import Markup
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import read_json
 from rsdcm_bids.analysis._metrics import rho_ec, rmse
-from rsdcm_bids.io._derivatives import MISSING, fitted_series, read_series, sidecar_path
-from rsdcm_bids.io._files import read_json
-from rsdcm_bids.io._group_inputs import StoredFit, find_fits
-from rsdcm_bids.io._methods import methods_text
+from rsdcm_bids.derivatives._formats import MISSING, fitted_series, read_series, sidecar_path
+from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.reports import _fit_plots as plots
+from rsdcm_bids.reports._methods import methods_text
 from rsdcm_bids.reports._network_plots import colour_limit, plot_flow, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
 from rsdcm_bids.reports._pictures import (

@@ -8,8 +8,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from rsdcm_bids.io._group_inputs import StoredFit
-from rsdcm_bids.io._status import FITTED, read_status
+from rsdcm_bids._outcomes import FITTED
+from rsdcm_bids.derivatives._status import read_status
+from rsdcm_bids.derivatives._stored_fits import StoredFit
 
 USABLE, DOUBTFUL = "usable", "doubtful"
 

@@ -13,9 +13,9 @@ import pytest
 
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.cli._parser import build_parser
+from rsdcm_bids.datasets._denoising import STRATEGIES
 from rsdcm_bids.inference._checks import METHODS, NOISE_MODELS
-from rsdcm_bids.io._denoising import STRATEGIES
-from tests.datasets import (
+from tests.inputs import (
     N_VOLUMES,
     NAMES,
     SCRIPTS,
@@ -36,7 +36,7 @@ from tests.datasets import (
     write_run,
     write_xcpd,
 )
-from tests.io.images import cortex, save_dlabel, save_dtseries
+from tests.regions.images import cortex, save_dlabel, save_dtseries
 
 MOVED = [20, 21, 90]
 

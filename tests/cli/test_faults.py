@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.datasets import (
+from tests.inputs import (
     command,
     only,
     participant,

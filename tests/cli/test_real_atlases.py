@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 from numpy.testing import assert_allclose
 
-from tests.datasets import confounds, folder_of, only, participant, read_tsv, save_table, write_run
-from tests.io.images import save, save_dtseries
+from tests.inputs import confounds, folder_of, only, participant, read_tsv, save_table, write_run
+from tests.regions.images import save, save_dtseries
 
 N_VOLUMES = 100
 OPTIONS = "--denoise-strategy", "none", "--min-time", 0

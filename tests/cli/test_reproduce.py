@@ -7,10 +7,10 @@ from rsdcm_bids.analysis import rho_fc, rmse
 from rsdcm_bids.analysis._experiments import simulate_pair
 from rsdcm_bids.cli import _reproduce
 from rsdcm_bids.cli._tools import build_parser
-from rsdcm_bids.io._atlas import load_atlas
 from rsdcm_bids.model import paper_network
-from rsdcm_bids.workflows import _reproduction
-from tests.datasets import run
+from rsdcm_bids.regions._atlas import load_atlas
+from rsdcm_bids.steps import _reproduce as _reproduction
+from tests.inputs import run
 
 
 def reproduce(folder, *arguments):

@@ -5,10 +5,10 @@ from numpy.testing import assert_array_equal
 from rsdcm_bids import InputError, SparseDCM
 from rsdcm_bids.cli._simulate import run as run_simulate
 from rsdcm_bids.cli._tools import build_parser
-from rsdcm_bids.io._derivatives import read_matrix
-from rsdcm_bids.io._tables import read_series
+from rsdcm_bids.derivatives._formats import read_matrix
 from rsdcm_bids.model import paper_network
-from tests.datasets import run
+from rsdcm_bids.tables._tables import read_series
+from tests.inputs import run
 
 
 def simulate(folder, *arguments):

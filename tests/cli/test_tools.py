@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rsdcm_bids import SparseDCM
-from tests.datasets import NAMES, T_R, only, read_tsv, run, save_table, sidecar, signal
+from tests.inputs import NAMES, T_R, only, read_tsv, run, save_table, sidecar, signal
 
 
 def test_the_demo_recovers_its_network_and_says_so_truthfully(tmp_path):

@@ -7,10 +7,10 @@ import pytest
 
 from rsdcm_bids import InputError, SparseDCM
 from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.derivatives._store import Store
+from rsdcm_bids.derivatives._withdrawal import clear_outdated
 from rsdcm_bids.interfaces import ExtractSeries, FitNetwork
-from rsdcm_bids.io._outdated import clear_outdated
-from rsdcm_bids.io._store import Store
-from tests.datasets import SPACE, only, sidecar, signal, snapshot, write_atlas, write_run
+from tests.inputs import SPACE, only, sidecar, signal, snapshot, write_atlas, write_run
 
 RUN = f"sub-01_task-rest_run-1_space-{SPACE}"
 QUICK = {"common_signals": 0, "temper": 1.0}

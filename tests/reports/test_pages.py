@@ -9,19 +9,20 @@ import pytest
 from markupsafe import Markup
 from PIL import Image
 
+from rsdcm_bids._outcomes import FAILED, SKIPPED, RunStatus
 from rsdcm_bids.cli._tools import main
-from rsdcm_bids.io._atlas import load_atlas
-from rsdcm_bids.io._derivatives import read_matrix
-from rsdcm_bids.io._group_inputs import find_fits
-from rsdcm_bids.io._status import FAILED, SKIPPED, RunStatus, update_status
-from rsdcm_bids.io._store import Store
+from rsdcm_bids.derivatives._formats import read_matrix
+from rsdcm_bids.derivatives._status import update_status
+from rsdcm_bids.derivatives._store import Store
+from rsdcm_bids.derivatives._stored_fits import find_fits
 from rsdcm_bids.model import simulate_bold
+from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.reports import _page
 from rsdcm_bids.reports._pictures import draw_matrix
 from rsdcm_bids.reports._subject import write_subject_report
 from rsdcm_bids.reports._verdict import judge_runs
-from rsdcm_bids.workflows._group import run_group_level
-from tests.workflows.group_study import chain, fit_quickly, write_xcpd_run
+from rsdcm_bids.steps._group import run_group_level
+from tests.steps.group_study import chain, fit_quickly, write_xcpd_run
 
 NAMES = ["<script>", "</script><img src=x>'", "楔前部 $x^$", "d&e"]
 NETWORKS = ["<b>", "Z", "<b>", "A"]

@@ -1,0 +1,60 @@
+"""BIDS file names.
+
+pybids knows a fixed list of entities and forgets their order. Outputs must keep every entity of
+their source, so names are taken apart here.
+"""
+
+from collections.abc import Collection
+from pathlib import Path
+
+APP_NAME = "rsdcm-bids"
+"""How a dataset's description names this program, and so how its own output is recognised."""
+
+PROCESSING = ("desc", "atlas", "seg", "stat")
+"""Entities that say what was done to a run. Its outputs replace them with their own."""
+
+GRID = ("space", "cohort", "res", "den")
+"""Entities that tell apart resamplings of one scan."""
+
+REPEAT = ("run", "dir")
+"""Entities in which scans may differ and still be combined."""
+
+
+def entities(name: str | Path) -> dict[str, str]:
+    """The key-value pairs of a file name, in order."""
+    parts = Path(name).name.split(".")[0].split("_")
+    return {key: value for key, _, value in (part.partition("-") for part in parts) if value}
+
+
+def stem(name: str | Path, without: Collection[str] = ()) -> str:
+    """The entities of a file name, less some, joined again."""
+    return "_".join(f"{key}-{value}" for key, value in entities(name).items() if key not in without)
+
+
+def run_name(name: str | Path) -> str:
+    """What the names of a run's outputs start with."""
+    return stem(name, PROCESSING)
+
+
+def scan_name(name: str | Path) -> str:
+    """What all files of one scan share, whatever their space or echo."""
+    return stem(name, (*PROCESSING, *GRID, "echo"))
+
+
+def func_folder(root: Path, name: str) -> Path:
+    """Where a run's files belong in the dataset at `root`."""
+    found = entities(name)
+    return root.joinpath(*(f"{key}-{found[key]}" for key in ("sub", "ses") if key in found), "func")
+
+
+def dataset_root(path: Path) -> Path:
+    """The dataset that holds a subject's file. A file outside any subject's folder is its own."""
+    subject = f"sub-{entities(path).get('sub')}"
+    return next((folder.parent for folder in path.parents if folder.name == subject), path.parent)
+
+
+def same_label(first: str, second: str) -> bool:
+    """Whether two labels agree, where `2` and `02` do."""
+    return first == second or (
+        first.isdecimal() and second.isdecimal() and int(first) == int(second)
+    )

@@ -1,0 +1,1 @@
+"""Statistics across people. Arrays in, arrays out. Private."""

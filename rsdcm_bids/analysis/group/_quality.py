@@ -1,0 +1,51 @@
+"""Keeping differences in scan quality from passing for differences in connectivity.
+
+Taking an edge's own prior out does not free its estimate of bias: the priors on all other
+parameters still pull on it, and more so in a short or noisy scan. A group with worse scans then
+seems to have other connections. The bias is unknown, but it scales with a fit's standard error:
+
+    bias of person i on an edge = c * s * u_i,    c ~ N(0, 1) for each edge,
+
+where s is the edge's standard deviation between people, and u_i is the person's typical standard
+error relative to the others'. A contrast inherits c * s times its own coefficient for u, and that
+variance joins its standard error. Regressing u out instead would fail: much of its variation
+within a group is estimation noise, which says nothing of the bias.
+"""
+
+import numpy as np
+
+from rsdcm_bids.analysis._metrics import edges
+from rsdcm_bids.analysis.group._scans import typical_variance
+from rsdcm_bids.inference._estimator import SparseDCM
+
+
+def edge_estimates(model: SparseDCM) -> tuple[np.ndarray, np.ndarray | None]:
+    """What a fit brings to the group: its least shrunk estimates, and their variances if known."""
+    if model.method == "em":
+        return model.connectivity_, None
+    free = np.ones_like(model.support_)
+    if model.structure is not None:
+        free = (np.asarray(model.structure) > 0) | np.eye(len(free), dtype=bool)
+    return free * model.unshrunk_connectivity_, free * model.unshrunk_sd_**2
+
+
+def log_precision(model: SparseDCM) -> float:
+    """Of the median edge, up to a constant. EM gives no variances, so duration stands in."""
+    _, variances = edge_estimates(model)
+    if variances is None:
+        return float(np.log(model.n_volumes_ * model.t_r))
+    return float(-np.log(typical_variance(edges(variances))))
+
+
+def bias_allowance(design: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """`fit_edges`' allowance [contrast], from log `precision` [person].
+
+    The mean, in the first column, gets none: it is reported as the mean of the estimates.
+    """
+    relative_error = np.exp((precision.mean() - precision) / 2)
+    return np.r_[0.0, np.abs(np.linalg.lstsq(design, relative_error)[0][1:])]
+
+
+def inflation(design: np.ndarray, allowance: np.ndarray) -> np.ndarray:
+    """[contrast]: the factor by which the allowance raises a typical standard error."""
+    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(design), axis=1))

@@ -1,0 +1,1 @@
+"""fMRIPrep's and XCP-D's folders: finding, reading and denoising runs. Only reads. Private."""

@@ -1,0 +1,260 @@
+"""Finding a subject's runs, and choosing one file of each."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import read_json
+from rsdcm_bids._names import GRID, REPEAT, entities, run_name, same_label, scan_name, stem
+from rsdcm_bids._options import Selection
+from rsdcm_bids._outcomes import FAILED, SKIPPED, RunStatus
+from rsdcm_bids.datasets._dataset import (
+    Dataset,
+    atlas_of,
+    is_parcellated,
+    is_preprocessed,
+    is_surface,
+)
+from rsdcm_bids.regions._atlas import GORDON_SPACES, Atlas
+
+_NOT_INDEXED = [
+    re.compile(r"/(anat|dwi|figures|fmap|log|perf)$"),
+    re.compile(r"^(?!.*(_bold(\.dtseries)?\.nii(\.gz)?|_timeseries\.tsv)$).*\.[^/]*$"),
+]
+_REST = re.compile(r"^rs(fmri)?$|(?<!inte)(?<!fo)(?<!for)(?<!ar)rest(?!rict|rain|or)", re.I)
+"""Resting tasks, by name: rest, restingstate and postRest, but not interest or forrest."""
+
+_SHORT_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+    "segmentation": "seg",
+}
+_FILTER_KEYS = (
+    *_SHORT_NAMES.values(),
+    *("task", "run", "echo", "part", "chunk", "space", "cohort", "desc", "atlas", "stat", "hash"),
+    *("extension", "datatype", "suffix"),
+)
+_ANY = "*"
+_NATIVE = "native"
+_OWN_SPACES = ("T1w", "T2w", "anat", _NATIVE)
+
+
+@dataclass
+class Found:
+    """A subject's chosen files with a note on each, and the runs that have none."""
+
+    chosen: dict[Path, str] = field(default_factory=dict)
+    unusable: list[RunStatus] = field(default_factory=list)
+    unselected: list[RunStatus] = field(default_factory=list)
+
+
+def read_filters(path: Path) -> dict[str, tuple[str | None, ...]]:
+    """The `bold` entry of a filter file in fMRIPrep's format."""
+    query = read_json(path).get("bold")
+    if not isinstance(query, dict):
+        raise InputError(f'{path} needs a "bold" entry, such as {{"bold": {{"run": [1, 2]}}}}.')
+    spelt_out = {"<Query.NONE: 1>": None, "<Query.ANY: 2>": _ANY, "<Query.REQUIRED: 2>": _ANY}
+    filters = {}
+    for name, allowed in query.items():
+        key = _SHORT_NAMES.get(name, name)
+        if key not in _FILTER_KEYS:
+            known = ", ".join(sorted({*_SHORT_NAMES, *_FILTER_KEYS}))
+            raise InputError(f"{path} filters on {name!r}, which is none of: {known}.")
+        labels = allowed if isinstance(allowed, list) else [allowed]
+        filters[key] = tuple(
+            None if label is None else spelt_out.get(str(label), str(label).lstrip("."))
+            for label in labels
+        )
+    # Everything that is a candidate is a functional series already.
+    return {key: labels for key, labels in filters.items() if key not in ("datatype", "suffix")}
+
+
+def list_files(dataset: Dataset, subject: str) -> list[Path]:
+    """Every series of a subject, in any space.
+
+    Only this subject's folder is indexed, and without metadata: the time then does not grow with
+    the dataset, and another run's broken sidecar does no harm.
+    """
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=_NOT_INDEXED)
+    folder = dataset.root / f"sub-{subject}"
+    layout = BIDSLayout(folder, validate=False, is_derivative=True, indexer=indexer)
+    paths = map(Path, layout.get(suffix=["bold", "timeseries"], return_type="filename"))
+    is_series = is_parcellated if dataset.is_xcpd else is_preprocessed
+    return sorted(
+        path
+        for path in paths
+        if path.parent.name == "func"
+        and path.name.startswith(f"{folder.name}_")
+        and is_series(path)
+    )
+
+
+def choose_runs(
+    files: Sequence[Path], dataset: Dataset, selection: Selection, atlas: Atlas | str
+) -> Found:
+    """One file of each wanted scan. `atlas` is only a name for XCP-D, which has applied it."""
+    scans = defaultdict(list)
+    for path in files:
+        scans[scan_name(path)].append(path)
+    atlas_name = atlas if isinstance(atlas, str) else atlas.name
+    found = Found()
+    for name, paths in scans.items():
+        wanted = [path for path in paths if not _left_out(path, selection)]
+        reason = _left_out(paths[0], selection) if not wanted else ""
+        if not reason and dataset.is_xcpd and _is_concatenation(name, list(scans)):
+            reason = "XCP-D's concatenation of other runs. Use --combine-runs to join them."
+        if reason:
+            found.unselected.append(RunStatus(name, SKIPPED, reason, atlas_name))
+            continue
+        try:
+            best, *others = _ranked(wanted, selection, atlas)
+        except InputError as error:
+            if selection.space and not any(_in_space(path, selection.space) for path in wanted):
+                found.unselected.append(RunStatus(name, SKIPPED, str(error), atlas_name))
+            else:
+                found.unusable.append(RunStatus(name, FAILED, str(error), atlas_name))
+            continue
+        passed_over = _spaces([path for path in others if _space(path) != _space(best)])
+        found.chosen[best] = f"Chose {_space(best)} over {passed_over}." if passed_over else ""
+    return found
+
+
+def _left_out(path: Path, selection: Selection) -> str:
+    """Why a file is not selected. Empty if it is."""
+    found = entities(path) | {"extension": path.name.partition(".")[2]}
+    given = {
+        "--session-label": {"ses": selection.session_label},
+        "--task-id": {"task": selection.task_id},
+        "--bids-filter-file": selection.filters,
+    }
+    for option, filters in given.items():
+        for key, allowed in filters.items():
+            if allowed and not any(_matches(found.get(key), label) for label in allowed):
+                value = f"{key}-{found[key]}" if key in found else f"no {key}"
+                return f"Not selected by {option}: it has {value}."
+    task = found.get("task", "rest")
+    if not selection.task_id and "task" not in selection.filters and not _REST.search(task):
+        return f"Not a resting task. To fit it, pass --task-id {task}."
+    if found.get("part", "mag") != "mag":
+        return "Not the magnitude part of the scan."
+    return ""
+
+
+def _matches(label: str | None, wanted: str | None) -> bool:
+    if label is None or wanted is None:
+        return label == wanted
+    return wanted == _ANY or same_label(label, wanted)
+
+
+def _is_concatenation(name: str, scans: Sequence[str]) -> bool:
+    own = entities(name).items()
+    return any(
+        stem(other, REPEAT) == stem(name, REPEAT) and own < entities(other).items()
+        for other in scans
+    )
+
+
+def _ranked(paths: list[Path], selection: Selection, atlas: Atlas | str) -> list[Path]:
+    """A scan's usable files, the best first."""
+    if isinstance(atlas, str):
+        atlases = ", ".join(sorted({str(atlas_of(path)) for path in paths}))
+        if not (paths := [path for path in paths if atlas_of(path) == atlas]):
+            raise InputError(f"XCP-D wrote no series for {atlas}. Pass one of --atlas {atlases}.")
+    existing = _spaces(paths)
+    if selection.space and not (paths := [p for p in paths if _in_space(p, selection.space)]):
+        raise InputError(f"Not in --space {selection.space}. It exists in {existing}.")
+    if not isinstance(atlas, str):
+        if not (paths := [path for path in paths if _suits(path, atlas)]):
+            raise InputError(f"It exists only in {existing}. {_remedy(atlas)}")
+        if not (paths := [path for path in paths if not _is_one_of_several_echoes(path, paths)]):
+            raise InputError(
+                "It exists in this space only as separate echoes. "
+                "Pass the --space of the series that fMRIPrep combined from them."
+            )
+    paths = sorted(paths, key=_preference)
+    if any(run_name(path) == run_name(paths[0]) for path in paths[1:]) and isinstance(atlas, str):
+        raise InputError(
+            f"Several tables hold its series: {', '.join(path.name for path in paths)}. "
+            "Choose with --bids-filter-file, or remove those of an older XCP-D."
+        )
+    return paths
+
+
+def _is_one_of_several_echoes(path: Path, paths: Sequence[Path]) -> bool:
+    echo = entities(path).get("echo")
+    return echo is not None and any(entities(other).get("echo") != echo for other in paths)
+
+
+def _suits(path: Path, atlas: Atlas) -> bool:
+    space = entities(path).get("space")
+    if atlas.path is None:
+        return space in GORDON_SPACES
+    stated = _stated_space(atlas)
+    return is_surface(path) == atlas.surface and (
+        stated is None or _template(stated) == _template(space or _NATIVE)
+    )
+
+
+def _stated_space(atlas: Atlas) -> str | None:
+    found = entities(atlas.path or "")
+    return found.get("space", found.get("tpl"))
+
+
+def _template(space: str) -> str:
+    return space.partition("+")[0]
+
+
+def _remedy(atlas: Atlas) -> str:
+    if atlas.path is None:
+        return (
+            f"The Gordon atlas needs one of {', '.join(GORDON_SPACES)}. Run fMRIPrep with "
+            f"--output-spaces {GORDON_SPACES[0]}, or pass an atlas that is in the run's space: "
+            "--space SPACE --atlas FILE --atlas-labels TABLE."
+        )
+    kind = "CIFTI (dtseries)" if atlas.surface else "NIfTI"
+    where = f" in {space}" if (space := _stated_space(atlas)) else ""
+    return f"{atlas.path.name} needs a {kind} series{where}."
+
+
+def _preference(path: Path) -> tuple[int | bool | str, ...]:
+    """Gordon's spaces, then other templates; 2 mm or 91k, which lose nothing of a parcel's mean."""
+    found = entities(path)
+    space = found.get("space", _NATIVE)
+    order = (*GORDON_SPACES, None, *_OWN_SPACES)
+    return (
+        order.index(space if space in order else None),
+        not same_label(found.get("res", ""), "2"),
+        found.get("den", "91k") != "91k",
+        path.name,
+    )
+
+
+def _space(path: Path) -> str:
+    """A file's space as fMRIPrep's --output-spaces and our --space spell it."""
+    found = entities(path)
+    details = [f"{key}-{found[key]}" for key in GRID[1:] if key in found]
+    return ":".join([found.get("space", _NATIVE), *details])
+
+
+def _spaces(paths: Sequence[Path]) -> str:
+    return ", ".join(sorted(set(map(_space, paths))))
+
+
+def _in_space(path: Path, space: str) -> bool:
+    def parts(spelling: str) -> dict[str, str]:
+        # From version 25.2 on, fMRIPrep writes MNIPediatricAsym:cohort-2 as MNIPediatricAsym+2.
+        return entities("space-" + spelling.replace("+", ":cohort-").replace(":", "_"))
+
+    own = parts(_space(path))
+    return all(same_label(own.get(key, ""), label) for key, label in parts(space).items())

@@ -1,0 +1,1 @@
+"""Our own outputs: their names, formats and records, and the store that keeps them. Private."""

@@ -1,0 +1,165 @@
+"""The formats of the outputs: tables, matrices, their sidecars and the dataset's description."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rsdcm_bids import __version__
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import read_json
+from rsdcm_bids._names import APP_NAME, dataset_root
+from rsdcm_bids.derivatives._writing import json_bytes, write_bytes, write_json, write_text
+
+SOFTWARE = f"{APP_NAME} {__version__}"
+MISSING = "n/a"
+
+NUMBER_FORMAT = "%.10g"
+"""Fits read the written series, so it must keep the exact dependencies that denoising leaves."""
+
+NOT_YET_BIDS = (
+    "*.html",
+    "logs",
+    "figures",
+    "group",
+    "*_timeseries.*",
+    "*_relmat.*",
+    "*_stat-coverage_bold.*",
+    "*_model.npz",
+    "*_stats.*",
+    "*_status.*",
+)
+"""Outputs for which the BIDS specification has no rule."""
+
+_SOURCE_DATASET = "preprocessed"
+
+
+def sidecar_path(path: Path) -> Path:
+    return path.with_suffix(".json")
+
+
+def table_files(path: Path, frame: pd.DataFrame, sidecar: dict[str, Any]) -> dict[Path, bytes]:
+    """A table's two files, the sidecar first: a table that exists always has one."""
+    return {sidecar_path(path): json_bytes(sidecar), path: table_bytes(frame)}
+
+
+def table_bytes(frame: pd.DataFrame) -> bytes:
+    text = frame.to_csv(
+        sep="\t", index=False, na_rep=MISSING, float_format=NUMBER_FORMAT, lineterminator="\n"
+    )
+    return text.encode(errors="backslashreplace")
+
+
+def matrix_table(matrix: pd.DataFrame) -> pd.DataFrame:
+    """A [target, source] matrix with the targets' names as its first column."""
+    return matrix.reset_index(names="target", allow_duplicates=True)
+
+
+def write_table(path: Path, frame: pd.DataFrame, sidecar: dict[str, Any]) -> None:
+    for file, content in table_files(path, frame, sidecar).items():
+        write_bytes(file, content)
+
+
+def write_matrix(path: Path, matrix: pd.DataFrame, sidecar: dict[str, Any]) -> None:
+    write_table(path, matrix_table(matrix), sidecar)
+
+
+def matrix_sidecar(
+    measure: str,
+    *,
+    directed: bool,
+    units: str,
+    sources: Sequence[str],
+    valid_diagonal: bool = True,
+    weighted: bool = True,
+) -> dict[str, Any]:
+    """What the sidecar of every matrix holds."""
+    convention = "Rows are targets and columns are sources"
+    return {
+        "RelationshipMeasure": measure,
+        "Directed": directed,
+        "Weighted": weighted,
+        "ValidDiagonal": valid_diagonal,
+        "Units": units,
+        "Convention": f"{convention}: row i, column j is the influence of region j on region i."
+        if directed
+        else f"{convention}. This matrix is symmetric.",
+        "Software": SOFTWARE,
+        "Sources": list(sources),
+    }
+
+
+def read_matrix(path: Path) -> pd.DataFrame:
+    """A matrix that this package wrote, [target, source]."""
+    table = _read_numbers(path, index_col=0, converters={0: str})
+    if table.shape[0] != table.shape[1]:
+        raise InputError(f"{path} is not a square matrix. Delete it and run the fit again.")
+    # Rows and columns have the same names, and only the header's are safe from being parsed.
+    return table.set_axis(table.columns.rename("target"))
+
+
+def read_series(path: Path) -> pd.DataFrame:
+    """Time series that this package wrote, [time, region]."""
+    return _read_numbers(path)
+
+
+def _read_numbers(path: Path, **options: Any) -> pd.DataFrame:
+    try:
+        table = pd.read_csv(path, sep="\t", na_values=[MISSING], keep_default_na=False, **options)
+        names = pd.read_csv(path, sep="\t", header=None, nrows=1, dtype=str, na_filter=False)
+        return pd.DataFrame(
+            table.to_numpy(float), columns=names.iloc[0].tolist()[-table.shape[1] :]
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
+
+
+def fitted_series(effective: Path) -> list[pd.DataFrame]:
+    """The runs that a fit saw, each [time, fitted region], with NaN in censored rows."""
+    sidecar = read_json(sidecar_path(effective))
+    regions, uncovered = sidecar["Regions"], set(sidecar["UncoveredRegions"])
+    parcels = {
+        name: members
+        for name, members in zip(regions["Name"], regions["Parcels"], strict=True)
+        if name not in uncovered
+    }
+    runs = [read_series(effective.with_name(name)) for name in sidecar["SeriesFiles"]]
+    return [
+        pd.DataFrame({name: run[members].mean(axis=1) for name, members in parcels.items()})
+        for run in runs
+    ]
+
+
+def spread(values: np.ndarray, covered: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+    """A matrix over the covered regions, put in place among all regions."""
+    whole = np.full((len(names), len(names)), np.nan)
+    whole[np.ix_(covered, covered)] = values
+    return pd.DataFrame(whole, index=list(names), columns=list(names))
+
+
+def source_uri(path: Path, out_dir: Path) -> str:
+    """The BIDS URI of another output."""
+    return f"bids::{path.relative_to(out_dir).as_posix()}"
+
+
+def input_uri(path: Path) -> str:
+    """The BIDS URI of an input."""
+    return f"bids:{_SOURCE_DATASET}:{path.relative_to(dataset_root(path)).as_posix()}"
+
+
+def describe_dataset(out_dir: Path, source: Path) -> None:
+    """Write the files that make `out_dir` a BIDS dataset derived from the one at `source`."""
+    description = {
+        "Name": "Effective connectivity by sparse dynamic causal modelling",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": APP_NAME, "Version": __version__}],
+        "DatasetLinks": {_SOURCE_DATASET: source.as_uri()},
+        "HowToAcknowledge": "Use the methods paragraph and the references in logs/CITATION.md.",
+    }
+    write_json(out_dir / "dataset_description.json", description)
+    ignore = out_dir / ".bidsignore"
+    present = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    write_text(ignore, "\n".join(dict.fromkeys([*NOT_YET_BIDS, *present])) + "\n")

@@ -1,0 +1,112 @@
+"""The files in OUT_DIR/group. Each analysis (a task, atlas, network and model) stands alone."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import read_json
+from rsdcm_bids.derivatives._formats import (
+    matrix_sidecar,
+    read_matrix,
+    sidecar_path,
+    write_matrix,
+    write_table,
+)
+
+FORMAT_VERSION = 1
+"""Of the design's sidecar, from which the group report is rebuilt."""
+
+_MEASURES = {
+    "effect": ("Random-effects estimate of the contrast in effective connectivity", "Hz"),
+    "se": ("Heteroscedasticity-robust standard error of the effect", "Hz"),
+    "z": ("Effect over its robust standard error, as a standard normal score", "arbitrary"),
+    "pfwe": ("Two-sided p, corrected for the family-wise error over edges", "probability"),
+    "pfdr": ("Two-sided p, adjusted for the false discovery rate over edges", "probability"),
+    "n": ("Number of people who have the edge", "count"),
+    "icc": ("ICC(1,1) of effective connectivity between a person's scans", "arbitrary"),
+}
+_MODEL_COLUMNS = {
+    "noise": "The model of the endogenous fluctuations",
+    "people_best": "People whose log evidence, summed over their scans, is highest for it",
+    "expected_frequency": "Estimated share of the population that it describes best",
+    "protected_exceedance": "Probability that it is the most frequent model, beyond chance",
+}
+
+
+@dataclass(frozen=True)
+class GroupFiles:
+    """The files of one analysis. It is finished when its design table exists."""
+
+    folder: Path
+    stem: str
+    """task-rest_atlas-Gordon_seg-Visual"""
+    desc: str
+
+    @property
+    def design(self) -> Path:
+        return self.folder / f"{self.stem}_desc-{self.desc}_design.tsv"
+
+    def path(self, contrast: str, stat: str) -> Path:
+        name = f"{self.stem}_contrast-{contrast}_stat-{stat}_desc-{self.desc}_relmat.tsv"
+        return self.folder / name
+
+    def matrix(self, contrast: str, stat: str) -> pd.DataFrame:
+        return read_matrix(self.path(contrast, stat))
+
+    def summary(self) -> dict[str, Any]:
+        summary = read_json(sidecar_path(self.design))
+        if summary["FormatVersion"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.design} was written by a newer rsdcm-bids. Upgrade to read it."
+            )
+        return summary
+
+    def write(
+        self,
+        matrices: dict[tuple[str, str], np.ndarray],
+        design: pd.DataFrame,
+        summary: dict[str, Any],
+    ) -> None:
+        """Replace the analysis. `matrices` are flattened, by contrast and statistic."""
+        self.design.unlink(missing_ok=True)
+        for old in self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*"):
+            old.unlink()
+        names = summary["Regions"]["Name"]
+        contrasts = {contrast["Label"]: contrast for contrast in summary["Contrasts"]}
+        shared = ["Atlas", "Network", "Method", "NoiseModel", "Settings", "Covariates"]
+        shared += ["QualityAdjustment"]
+        shared += ("NumberOfPeople", "Permutations", "RandomSeed", "Estimates", "Warnings")
+        for (contrast, stat), values in matrices.items():
+            measure, units = _MEASURES[stat]
+            sidecar = matrix_sidecar(
+                measure,
+                directed=True,
+                units=contrasts[contrast]["Units"] if units == "Hz" else units,
+                sources=[f"bids::group/{self.design.name}"],
+                valid_diagonal=stat not in ("se", "z", "pfwe", "pfdr"),
+            )
+            sidecar |= {key: summary[key] for key in shared}
+            sidecar["Contrast"] = contrasts[contrast]["Meaning"]
+            frame = pd.DataFrame(values.reshape(len(names), -1), names, names)
+            write_matrix(self.path(contrast, stat), frame, sidecar)
+        write_table(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
+
+
+def find_analyses(folder: Path) -> list[GroupFiles]:
+    names = sorted(path.name for path in folder.glob("*_design.tsv"))
+    found = (re.fullmatch(r"([^.]+)_desc-(\w+)_design\.tsv", name) for name in names)
+    return [GroupFiles(folder, *match.groups()) for match in found if match]
+
+
+def model_comparison_path(folder: Path, stem: str, method: str) -> Path:
+    return folder / f"{stem}_desc-noisemodels{'EM' if method == 'em' else ''}_stats.tsv"
+
+
+def write_model_comparison(path: Path, table: pd.DataFrame, summary: dict[str, Any]) -> None:
+    columns = {name: {"Description": text} for name, text in _MODEL_COLUMNS.items()}
+    write_table(path, table, columns | summary)

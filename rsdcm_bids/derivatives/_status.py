@@ -1,0 +1,82 @@
+"""The status table: what became of each run."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import pandas as pd
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._names import entities, scan_name
+from rsdcm_bids._outcomes import FITTED, RunStatus
+from rsdcm_bids.derivatives._formats import MISSING, write_table
+from rsdcm_bids.derivatives._store import Store
+
+COLUMNS = {
+    "run": "The entities of the input run.",
+    "status": "fitted; skipped, by a stated rule; or failed, in at least one of its fits.",
+    "reason": "Why the run was skipped or failed. For a fitted run, notes.",
+    "atlas": "The atlas that was asked for.",
+    "output": "What the names of its fits start with. It differs from run when runs are combined.",
+    "fits": "Its finished fits, separated by spaces.",
+    "source": "The input file.",
+}
+
+
+def read_status(path: Path) -> pd.DataFrame:
+    """A status table as text, empty where a cell is n/a."""
+    try:
+        table = pd.read_csv(path, sep="\t", dtype=str, na_filter=False)
+        return table[list(COLUMNS)].replace(MISSING, "")
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
+
+
+def update_status(
+    store: Store, rows: Sequence[RunStatus] = (), unselected: Sequence[RunStatus] = ()
+) -> None:
+    """Bring the table up to date with `rows` and with the fits on the disk.
+
+    Other jobs may own other runs of the subject, so their rows stay, and the rows of runs that
+    this job left `unselected` only fill gaps. Together the two name all of a subject's runs.
+    """
+
+    def keyed(rows: Iterable[RunStatus]) -> dict[tuple[str, str], RunStatus]:
+        return {(scan_name(row.run) if store.subject else row.run, row.atlas): row for row in rows}
+
+    with store.locked():
+        fits = store.fits()
+
+        def with_fits(row: RunStatus) -> RunStatus:
+            own = {
+                table: record
+                for table, record in fits.items()
+                if row.run in record["InputRuns"] and row.atlas == (record["Atlas"] or "")
+            }
+            outputs = [record["Run"] for record in own.values()]
+            labels = " ".join(_label(table, record["Run"]) for table, record in own.items())
+            return replace(row, fits=labels, output=outputs[0] if outputs else "")
+
+        try:
+            earlier = [RunStatus(**row) for row in read_status(store.status).to_dict("records")]
+        except InputError:
+            earlier = []
+        known = keyed([*rows, *unselected])
+        complete = {atlas for _, atlas in known} if store.subject else set()
+        still_true = {
+            key: row
+            for key, row in keyed(map(with_fits, earlier)).items()
+            if row.fits or (row.status != FITTED and (key in known or row.atlas not in complete))
+        }
+        merged = keyed(unselected) | still_true | keyed(map(with_fits, rows))
+        cells = [
+            {key: " ".join(text.split()) or None for key, text in asdict(merged[key]).items()}
+            for key in sorted(merged)
+        ]
+        sidecar = {column: {"Description": text} for column, text in COLUMNS.items()}
+        write_table(store.status, pd.DataFrame(cells, columns=list(COLUMNS)), sidecar)
+
+
+def _label(table: Path, run: str) -> str:
+    found = entities(table.name.removeprefix(run))
+    return "_".join(f"{key}-{found[key]}" for key in ("seg", "desc") if key in found)

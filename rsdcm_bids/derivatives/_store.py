@@ -1,0 +1,165 @@
+"""Results that are published and withdrawn as a whole.
+
+A result is a table and the files made with it. The table's sidecar is the result's record. Under
+`Provenance` it holds a fingerprint of the inputs and settings, and the digest of every file. The
+record is written first and removed last, and the table is written last and removed first. So a
+table on the disk vouches for its companions, and whatever a killed job leaves can be cleared.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from os.path import relpath
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from rsdcm_bids import __version__
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import digest, file_digest, read_json
+from rsdcm_bids.derivatives._formats import sidecar_path
+from rsdcm_bids.derivatives._writing import UNFINISHED, json_bytes, write_bytes
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]
+
+
+def fingerprint(*parts: Any) -> str:
+    """Stands for everything that a result depends on, this program's version included."""
+    return digest(json_bytes([__version__, *parts]))
+
+
+class Store:
+    """One subject's results in the dataset at `root`, or without a subject, a flat folder's."""
+
+    def __init__(self, root: Path, subject: str | None = None) -> None:
+        self.root, self.subject = root, subject
+        self.home = root / f"sub-{subject}" if subject else root
+        self.status = self.home / (f"sub-{subject}_status.tsv" if subject else "status.tsv")
+        self.report = root / (f"sub-{subject}.html" if subject else "report.html")
+        self._lock = FileLock(self.home / ".lock")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other jobs out. The system frees the lock of a job that dies."""
+        self.home.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            # Some cluster file systems have no locks. Jobs for different subjects need none.
+            with suppress(NotImplementedError):
+                stack.enter_context(self._lock)
+            yield
+
+    def records(self) -> dict[Path, Record]:
+        """Every result's record, finished or not, by the path of its table."""
+        sidecars = self.home.rglob("*.json") if self.subject else self.home.glob("*.json")
+        tables = (path.with_suffix(".tsv") for path in sorted(sidecars))
+        return {table: record for table in tables if (record := self._record(table))}
+
+    def fits(self) -> dict[Path, Record]:
+        """The records of the finished fits."""
+        return {
+            table: record
+            for table, record in self.records().items()
+            if "ModelFile" in record and table.exists()
+        }
+
+    def has_mark(self, table: Path, mark: str) -> bool:
+        """Whether a result was made from the same inputs and settings, even if files are lost."""
+        return self._record(table).get("Provenance", {}).get("Fingerprint") == mark
+
+    def is_current(self, table: Path, mark: str) -> bool:
+        """Whether a result has the fingerprint `mark` and all its files are intact."""
+        provenance = self._record(table).get("Provenance", {})
+        return provenance.get("Fingerprint") == mark and _intact(table, provenance["Files"])
+
+    def publish(
+        self,
+        table: Path,
+        files: Mapping[Path, bytes],
+        sidecar: Record,
+        mark: str,
+        needs: Mapping[Path, str] | None = None,
+    ) -> None:
+        """Write a result. `files` includes `table`; `needs` has the digests of its sources."""
+        ordered = sorted(files, key=table.__eq__)
+        provenance: Record = {
+            "FormatVersion": FORMAT_VERSION,
+            "Fingerprint": mark,
+            "Files": {relpath(path, table.parent): digest(files[path]) for path in ordered},
+            "Needs": {path.name: value for path, value in (needs or {}).items()},
+        }
+        with self.locked():
+            if self.is_current(table, mark):
+                return
+            if not _intact(table, provenance["Needs"]):
+                raise InputError(
+                    f"Another job changed the sources of {table.name} meanwhile. "
+                    "Give jobs with different settings different output folders."
+                )
+            # Putting back lost files as they were leaves what was derived from them valid.
+            if self._record(table).get("Provenance") != provenance:
+                self.withdraw([table])
+            try:
+                write_bytes(sidecar_path(table), json_bytes(sidecar | {"Provenance": provenance}))
+                for path in ordered:
+                    write_bytes(path, files[path])
+            except OSError:
+                self.withdraw([table])
+                raise
+
+    def withdraw(self, tables: Iterable[Path]) -> list[Path]:
+        """Remove results, after all that was derived from them. Returns the finished ones."""
+        removed = []
+        with self.locked():
+            doomed = [table for table in tables if sidecar_path(table).exists()]
+            records = self.records() if doomed else {}
+
+            def remove(table: Path) -> None:
+                record = records.pop(table, None)
+                for other in [path for path in records if path.parent == table.parent]:
+                    if other in records and table.name in records[other]["Provenance"]["Needs"]:
+                        remove(other)
+                if table.exists():
+                    removed.append(table)
+                    self.report.unlink(missing_ok=True)
+                table.unlink(missing_ok=True)
+                for name in reversed(record["Provenance"]["Files"] if record else {}):
+                    path = table.parent / name
+                    if path.parent.resolve().is_relative_to(self.home.resolve()):
+                        path.unlink(missing_ok=True)
+                sidecar_path(table).unlink(missing_ok=True)
+
+            for table in doomed:
+                remove(table)
+        return removed
+
+    def clear_debris(self) -> None:
+        """Remove what killed jobs left unfinished. Live jobs write only under the lock."""
+        with self.locked():
+            drafts = f".*{UNFINISHED}"
+            found = self.home.rglob(drafts) if self.subject else self.home.glob(drafts)
+            for draft in [*found, *self.root.glob(f".{self.report.name}{drafts}")]:
+                draft.unlink(missing_ok=True)
+            self.withdraw([table for table in self.records() if not table.exists()])
+
+    def _record(self, table: Path) -> Record:
+        """Empty where there is none, or none that can be read: such a result is made again."""
+        try:
+            record = read_json(sidecar_path(table))
+        except InputError:
+            return {}
+        provenance = record.get("Provenance")
+        if not isinstance(provenance, dict) or "FormatVersion" not in provenance:
+            return {}
+        if provenance["FormatVersion"] > FORMAT_VERSION:
+            raise InputError(
+                f"{sidecar_path(table)} was written by a newer rsdcm-bids. "
+                "Upgrade, or choose another output folder."
+            )
+        return record
+
+
+def _intact(table: Path, digests: Mapping[str, str]) -> bool:
+    paths = {table.parent / name: value for name, value in digests.items()}
+    return all(path.is_file() and file_digest(path) == value for path, value in paths.items())

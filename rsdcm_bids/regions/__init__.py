@@ -1,0 +1,1 @@
+"""Atlases, their subsets, and their place on a scan. Private."""

@@ -1,0 +1,181 @@
+"""Atlases: the packaged Gordon-333, a user's own, or just the names above a table."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from nibabel.cifti2 import LabelAxis
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.regions._labelling import label_centroids
+from rsdcm_bids.regions._scans import Cifti, is_cifti, open_cifti, read_volume, reading
+from rsdcm_bids.regions._surface_atlas import is_gordon_surface
+from rsdcm_bids.tables._cells import require_unique
+from rsdcm_bids.tables._tables import Labels, read_labels
+
+DATA_FOLDER = Path(__file__).parents[1] / "data"
+GORDON = "Gordon"
+# In order of preference: the atlas was published in the first, and warped to the second.
+GORDON_SPACES = ("MNI152NLin6Asym", "MNI152NLin2009cAsym", "fsLR")
+# Labels stored as scaled integers miss whole numbers by rounding; interpolated ones, by far more.
+LABEL_TOLERANCE = 0.01
+# Well above any published parcellation. An image with more values is not an atlas.
+MAX_PARCELS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """Parcels, in the order that every output keeps."""
+
+    name: str
+    names: tuple[str, ...]
+    networks: tuple[str, ...] | None
+    centroids: np.ndarray | None
+    """World coordinates [parcel, 3] in mm, where they are known."""
+    indices: tuple[int, ...]
+    """Each parcel's value in the image."""
+    path: Path | None = None
+    """The user's image."""
+    surface: bool | None = None
+    """True for an atlas of CIFTI scans, False for one of NIfTI scans, None for either."""
+    is_gordon: bool = False
+
+
+def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> Atlas:
+    """Load `Gordon`, or a NIfTI or dlabel file with the table that names its parcels."""
+    if str(atlas).lower() == GORDON.lower():
+        if labels is not None:
+            raise InputError(
+                "--atlas-labels names the parcels of your own atlas. Add --atlas FILE."
+            )
+        return _load_gordon()
+    path = Path(atlas).absolute()
+    if not path.suffix and not path.exists():
+        raise InputError(f"Unknown atlas {str(atlas)!r}. Give Gordon, or a NIfTI or dlabel file.")
+    if is_cifti(path) and labels is None and is_gordon_surface(path):
+        return replace(_load_gordon(), path=path, surface=True)
+
+    affine = None
+    if is_cifti(path):
+        values, cifti = read_surface_labels(path)
+        table = _embedded_labels(path, cifti, values) if labels is None else read_labels(labels)
+    else:
+        values, affine = read_volume_labels(path)
+        if labels is None:
+            raise InputError(f"{path} needs --atlas-labels: a table with columns index and name.")
+        table = read_labels(labels)
+    indices = _match_labels(path, values, table, labels or path)
+    centroids = None if affine is None else label_centroids(values, affine, indices)
+    return Atlas(
+        _atlas_label(path), table.names, table.networks, centroids, indices, path, affine is None
+    )
+
+
+def atlas_from_names(name: str, names: Sequence[str], labels: str | Path | None = None) -> Atlas:
+    """The atlas behind series that were extracted elsewhere.
+
+    Gordon's 333 names, in any order, give Gordon in its own order. Other names keep their order,
+    and take their networks from the table `labels` if it lists them all.
+    """
+    gordon = _load_gordon(name)
+    if sorted(names) == sorted(gordon.names):
+        return gordon
+    networks = None
+    if labels is not None:
+        table = read_labels(labels)
+        network_of = dict(zip(table.names, table.networks or (), strict=False))
+        if network_of.keys() >= set(names):
+            networks = tuple(network_of[parcel] for parcel in names)
+    return Atlas(name, tuple(names), networks, None, tuple(range(1, len(names) + 1)))
+
+
+def read_packaged_table(name: str) -> pd.DataFrame:
+    # One network is called "None".
+    return pd.read_csv(DATA_FOLDER / name, sep="\t", keep_default_na=False)
+
+
+def read_volume_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The labels [x, y, z] and the affine of a NIfTI atlas."""
+    values, affine = read_volume(path)
+    return _whole_labels(path, values), affine
+
+
+def read_surface_labels(path: Path) -> tuple[np.ndarray, Cifti]:
+    """The label of each grayordinate of a dlabel file, and the file's axes."""
+    cifti = open_cifti(path)
+    if len(cifti.rows) != 1:
+        raise InputError(f"{path} holds {len(cifti.rows)} maps. An atlas must have exactly one.")
+    with reading(path):
+        return _whole_labels(path, np.asarray(cifti.data).ravel()), cifti
+
+
+def _load_gordon(name: str = GORDON) -> Atlas:
+    table = read_packaged_table("atlas-Gordon_dseg.tsv")
+    return Atlas(
+        name,
+        tuple(table["name"]),
+        tuple(table["network"]),
+        table[["x", "y", "z"]].to_numpy(),
+        tuple(table["index"]),
+        is_gordon=True,
+    )
+
+
+def _whole_labels(path: Path, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f":
+        values = np.nan_to_num(values, posinf=0, neginf=0)
+        whole = np.rint(values)
+        if np.abs(values - whole).max() > LABEL_TOLERANCE:
+            raise InputError(
+                f"{path} holds fractions, so it is no atlas of labels. If you resampled it, "
+                "do so again with nearest-neighbour interpolation."
+            )
+        values = whole
+    # Some surface atlases mark the medial wall with -1.
+    return np.maximum(values, 0).astype(np.int32)
+
+
+def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray) -> Labels:
+    if not isinstance(cifti.rows, LabelAxis):
+        raise InputError(f"{path} does not name its parcels. Give --atlas-labels.")
+    table = cifti.rows.label[0]
+    indices = tuple(int(index) for index in np.unique(values) if index and index in table)
+    names = tuple(table[index][0] for index in indices)
+    require_unique(path, names, "parcel name")
+    return Labels(indices, names, None)
+
+
+def _match_labels(
+    path: Path, values: np.ndarray, table: Labels, source: str | Path
+) -> tuple[int, ...]:
+    """The image's value for each row of the table. Every value must have a row."""
+    present = np.unique(values[values > 0]).tolist()
+    if not 0 < len(present) <= MAX_PARCELS:
+        raise InputError(
+            f"{path} has {len(present)} labels; an atlas has from 1 to {MAX_PARCELS}. "
+            "Check that it is the right file."
+        )
+    if table.indices is None:
+        if present != list(range(1, len(table.names) + 1)):
+            raise InputError(
+                f"{source} lists {len(table.names)} names without indices, but {path} has "
+                f"{len(present)} labels from {present[0]} to {present[-1]}. Add an index column."
+            )
+        return tuple(present)
+    unnamed = sorted(set(present) - set(table.indices))
+    if unnamed:
+        raise InputError(
+            f"{path} has {len(unnamed)} labels that {source} does not list, such as {unnamed[0]}. "
+            "Check that the table's index holds the image's values, and give each a row."
+        )
+    return table.indices
+
+
+def _atlas_label(path: Path) -> str:
+    """The file's own `atlas-` entity, or else the letters and digits of its name."""
+    entity = re.search(r"(?:^|_)atlas-([a-zA-Z0-9]+)", path.name)
+    stem = re.sub(r"(\.dlabel)?\.nii(\.gz)?$|[^a-zA-Z0-9]", "", path.name)
+    return entity[1] if entity else stem or "Custom"

@@ -1,0 +1,180 @@
+"""Parcel means from a scan, read a block at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.arrayproxy import ArrayProxy
+from scipy import sparse
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.regions._atlas import Atlas
+from rsdcm_bids.regions._placement import Placement, place_surface, place_volume, resample_labels
+from rsdcm_bids.regions._scans import (
+    open_cifti,
+    open_nifti,
+    read_scan_header,
+    read_volume,
+    stream_rows,
+)
+
+# Enough to see a misplaced atlas, and about a megabyte to keep.
+PREVIEW_VOXELS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """A small mean image in RAS+ order, and its labels: 0, or a parcel's position plus one."""
+
+    mean: np.ndarray
+    labels: np.ndarray
+    affine: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """Raw parcel means [time, parcel], and the share of each parcel that holds signal."""
+
+    series: np.ndarray
+    coverage: np.ndarray
+    placement: str
+    """A sentence on how the atlas was brought to the scan."""
+    preview: Preview | None
+
+
+def extract(
+    bold: str | Path,
+    atlas: Atlas,
+    *,
+    space: str | None = None,
+    mask: str | Path | None = None,
+    keep: np.ndarray | None = None,
+    min_coverage: float = 0.5,
+) -> Extraction:
+    """Average a NIfTI or CIFTI scan over each parcel's voxels that hold signal.
+
+    A voxel holds signal if it lies in `mask`, and is finite and not constant over the volumes
+    in `keep`. A parcel covered less than `min_coverage` keeps its place, as a column of NaN.
+    """
+    bold = Path(bold)
+    header = read_scan_header(bold)
+    if atlas.surface not in (None, header.surface):
+        kind = "a dlabel" if header.surface else "a NIfTI"
+        raise InputError(f"{bold} needs {kind} atlas, which {atlas.path} is not. See --space.")
+    keep = np.ones(header.n_volumes, bool) if keep is None else np.asarray(keep, bool)
+    if len(keep) != header.n_volumes or keep.sum() < 2:
+        raise InputError(
+            f"{bold} has {header.n_volumes} volumes, and {keep.sum()} of {len(keep)} are to be "
+            "kept. A series needs at least two."
+        )
+
+    n_parcels, preview = len(atlas.names), None
+    if header.surface:
+        cifti = open_cifti(bold)
+        data, placement = cifti.data, place_surface(atlas, cifti.grayordinates)
+        sums, counts = _sum_grayordinates(bold, data, placement.parcel, n_parcels, keep)
+    else:
+        image = open_nifti(bold)
+        assert isinstance(image.dataobj, ArrayProxy)
+        data, grid = image.dataobj, (image.shape[:3], image.affine)
+        placement = place_volume(atlas, grid, space)
+        parcel = placement.parcel
+        if mask is not None:
+            brain, affine = read_volume(mask)
+            parcel = np.where(resample_labels(brain > 0, affine, grid), parcel, -1)
+        sums, counts, mean = _sum_voxels(bold, data, parcel.ravel("F"), n_parcels, keep)
+        mean = mean.reshape(grid[0], order="F") * data.slope + data.inter
+        preview = _make_preview(mean, placement.parcel + 1, image.affine)
+
+    coverage = _coverage(placement, counts)
+    covered = (coverage >= min_coverage) & (counts > 0)
+    if not covered.any():
+        raise InputError(
+            f"{bold} covers no parcel of the atlas {atlas.name} (at best {coverage.max():.0%}). "
+            "Check that the scan and its mask hold data and are in the atlas's space, "
+            "or lower --min-coverage."
+        )
+    series = sums / np.where(covered, counts, np.nan) * data.slope + data.inter
+    return Extraction(series, coverage, placement.description, preview)
+
+
+def _coverage(placement: Placement, counts: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(placement.parcel.ravel() + 1, minlength=len(counts) + 1)[1:]
+    return placement.in_view * counts / np.maximum(sizes, 1)
+
+
+def _summing_matrix(parcel: np.ndarray, n_parcels: int) -> sparse.csr_array:
+    """The matrix [parcel, point] that adds up each parcel's points."""
+    (points,) = np.nonzero(parcel >= 0)
+    entries = np.ones(len(points)), (parcel[points], points)
+    return sparse.csr_array(entries, shape=(n_parcels, len(parcel)))
+
+
+def _holds_signal(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.isfinite(low) & np.isfinite(high) & (low < high)
+
+
+def _sum_grayordinates(
+    path: Path, data: ArrayProxy, parcel: np.ndarray, n_parcels: int, keep: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sums [time, parcel] over the grayordinates that hold signal, and their counts."""
+    sums, counts = np.zeros((n_parcels, len(keep))), np.zeros(n_parcels)
+    start = 0
+    for block in stream_rows(path, data):
+        kept = block[:, keep]
+        good = _holds_signal(kept.min(axis=1), kept.max(axis=1))
+        add = _summing_matrix(np.where(good, parcel[start : start + len(block)], -1), n_parcels)
+        sums += add @ block.astype(float)
+        counts += add.sum(axis=1)
+        start += len(block)
+    return sums.T, counts
+
+
+def _sum_voxels(
+    path: Path, data: ArrayProxy, parcel: np.ndarray, n_parcels: int, keep: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sums [time, parcel] over the voxels that hold signal, their counts, and the mean volume.
+
+    Which voxels hold signal is known only at the end. Those that are zero or NaN throughout, as
+    most without signal are, add nothing to a sum, so one pass is nearly always enough.
+    """
+    (voxels,) = np.nonzero(parcel >= 0)
+    low, high = np.full(len(voxels), np.inf), np.full(len(voxels), -np.inf)
+    contributed = np.zeros(len(voxels), bool)
+    total = np.zeros(len(parcel), np.float32)
+
+    def volumes() -> Iterator[np.ndarray]:
+        return (volume for block in stream_rows(path, data) for volume in block)
+
+    def adder(counted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        add = _summing_matrix(np.where(counted, parcel[voxels], -1), n_parcels)
+        return lambda values: add @ np.where(np.isfinite(values), values, 0.0)
+
+    sums, add_up = np.empty((len(keep), n_parcels)), adder(np.ones(len(voxels), bool))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for time, volume in enumerate(volumes()):
+            values = volume[voxels].astype(float)
+            sums[time] = add_up(values)
+            contributed |= np.isfinite(values) & (values != 0)
+            if keep[time]:
+                low, high = np.minimum(low, values), np.maximum(high, values)
+                total += volume
+    good = _holds_signal(low, high)
+    if (contributed & ~good).any():
+        add_up = adder(good)
+        sums = np.array([add_up(volume[voxels].astype(float)) for volume in volumes()])
+    counts = np.bincount(parcel[voxels[good]], minlength=n_parcels)
+    return sums, counts, np.nan_to_num(total / keep.sum(), posinf=0, neginf=0)
+
+
+def _make_preview(mean: np.ndarray, labels: np.ndarray, affine: np.ndarray) -> Preview:
+    step = -(-max(mean.shape) // PREVIEW_VOXELS)
+
+    def shrink(values: np.ndarray) -> nib.Nifti1Image:
+        small = nib.Nifti1Image(values[::step, ::step, ::step], affine * [step, step, step, 1])
+        return nib.as_closest_canonical(small)
+
+    small_mean, small_labels = shrink(mean.astype(np.float32)), shrink(labels.astype(np.int16))
+    return Preview(np.array(small_mean.dataobj), np.array(small_labels.dataobj), small_mean.affine)

@@ -1,0 +1,142 @@
+"""Bringing an atlas to a scan: which parcel each voxel or grayordinate belongs to."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel.affines import apply_affine
+from nibabel.cifti2 import BrainModelAxis
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.regions._atlas import (
+    DATA_FOLDER,
+    GORDON_SPACES,
+    Atlas,
+    read_surface_labels,
+    read_volume_labels,
+)
+from rsdcm_bids.regions._labelling import label_positions
+from rsdcm_bids.regions._surface_atlas import fetch_gordon_surface
+
+_PUBLISHED_SPACE, _WARPED_SPACE, _ = GORDON_SPACES
+# Headers store affines in single precision.
+SAME_GRID_MM = 1e-3
+
+Grid = tuple[tuple[int, ...], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """An atlas on a scan's voxels or grayordinates."""
+
+    parcel: np.ndarray
+    """For each voxel or grayordinate, its parcel's position in the atlas, or -1."""
+    in_view: np.ndarray
+    """The share of each parcel that lies within the scan."""
+    description: str
+
+
+def place_volume(atlas: Atlas, grid: Grid, space: str | None) -> Placement:
+    """Put a volume atlas on a scan's grid, given as (shape, affine)."""
+    path, description = _choose_volume(atlas, space)
+    labels, affine = read_volume_labels(path)
+    if not _same_grid((labels.shape, affine), grid):
+        description += ", resampled to the scan's grid by nearest neighbour"
+    voxels = np.nonzero(labels)
+    on_scan = apply_affine(np.linalg.inv(grid[1]) @ affine, np.transpose(voxels))
+    inside = ((on_scan >= -0.5) & (on_scan <= np.array(grid[0]) - 0.5)).all(axis=1)
+    return Placement(
+        label_positions(resample_labels(labels, affine, grid), atlas.indices),
+        _share(label_positions(labels[voxels], atlas.indices), inside, len(atlas.indices)),
+        description + ".",
+    )
+
+
+def resample_labels(labels: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray:
+    """Give each voxel of `grid` the nearest label."""
+    if _same_grid((labels.shape, affine), grid):
+        return labels
+    # nilearn takes a second to import, which scans on the atlas's own grid are spared.
+    from nilearn.image import resample_img
+    from nilearn.image.resampling import BoundingBoxError
+
+    # The margin keeps the outer half of the outermost voxels, which scipy counts as outside.
+    padded = np.pad(labels.astype(np.int32), 1)
+    image = nib.Nifti1Image(padded, affine @ nib.affines.from_matvec(np.eye(3), [-1, -1, -1]))
+    try:
+        resampled = resample_img(
+            image, grid[1], grid[0], "nearest", force_resample=True, copy_header=True
+        )
+    except BoundingBoxError:
+        return np.zeros(grid[0], np.int32)
+    return np.asarray(resampled.dataobj)
+
+
+def place_surface(atlas: Atlas, scan: BrainModelAxis) -> Placement:
+    """Match a dlabel atlas to a scan by structure and vertex or voxel, never by position."""
+    path = atlas.path or fetch_gordon_surface()
+    labels, cifti = read_surface_labels(path)
+    own = cifti.grayordinates
+    positions = label_positions(labels, atlas.indices)
+    for structure in own.nvertices.keys() & scan.nvertices.keys():
+        if own.nvertices[structure] != scan.nvertices[structure]:
+            raise InputError(
+                f"The atlas {path} has {own.nvertices[structure]} vertices in {structure}, but the "
+                f"scan has {scan.nvertices[structure]}. Give an --atlas on the scan's mesh."
+            )
+    both_have_voxels = (positions[own.volume_mask] >= 0).any() and scan.volume_mask.any()
+    if both_have_voxels and not _same_grid(
+        (own.volume_shape, own.affine), (scan.volume_shape, scan.affine)
+    ):
+        raise InputError(
+            f"The atlas {path} has its subcortical parcels on another grid than the scan. "
+            "Give an --atlas with the scan's grayordinates."
+        )
+
+    own_keys, scan_keys = _grayordinate_keys(own), _grayordinate_keys(scan)
+    position_of, scanned = dict(zip(own_keys, positions, strict=True)), set(scan_keys)
+    inside = np.array([key in scanned for key in own_keys])
+    source = "The surface Gordon atlas (fsLR 32k)" if atlas.is_gordon else f"The atlas {path.name}"
+    return Placement(
+        np.array([position_of.get(key, -1) for key in scan_keys]),
+        _share(positions, inside, len(atlas.indices)),
+        f"{source}, matched to the scan vertex by vertex.",
+    )
+
+
+def _choose_volume(atlas: Atlas, space: str | None) -> tuple[Path, str]:
+    if atlas.path is not None:
+        stated = re.search(r"(?:^|_)(?:space|tpl)-([a-zA-Z0-9]+)", atlas.path.name)
+        if stated and space and stated[1] != re.split(r"[+_:]", space)[0]:
+            raise InputError(
+                f"The atlas {atlas.path} is named as being in the space {stated[1]}, but the scan "
+                f"is in {space}. Pass --space {stated[1]}, or an atlas in the scan's space."
+            )
+        return atlas.path, f"The atlas {atlas.path.name}, taken to be in the scan's space"
+    if space not in (_PUBLISHED_SPACE, _WARPED_SPACE):
+        raise InputError(
+            f"The Gordon atlas exists in {', '.join(GORDON_SPACES)}, but the scan is in "
+            f"{space or 'native'} space. Choose another --space, or pass your own --atlas."
+        )
+    warp = f", warped nonlinearly to {space}" if space == _WARPED_SPACE else ""
+    path = DATA_FOLDER / f"atlas-Gordon_space-{space}_dseg.nii.gz"
+    return path, f"The Gordon atlas in {_PUBLISHED_SPACE}{warp}"
+
+
+def _same_grid(first: Grid, second: Grid) -> bool:
+    return tuple(first[0]) == tuple(second[0]) and np.allclose(
+        first[1], second[1], rtol=0, atol=SAME_GRID_MM
+    )
+
+
+def _grayordinate_keys(axis: BrainModelAxis) -> list[tuple]:
+    # A voxel is itself whichever structure a file assigns it to.
+    structures = np.where(axis.surface_mask, axis.name, "").tolist()
+    return list(zip(structures, axis.vertex.tolist(), *axis.voxel.T.tolist(), strict=True))
+
+
+def _share(parcel: np.ndarray, inside: np.ndarray, n_parcels: int) -> np.ndarray:
+    sizes = np.bincount(parcel + 1, minlength=n_parcels + 1)[1:]
+    return np.bincount(parcel + 1, inside, n_parcels + 1)[1:] / np.maximum(sizes, 1)

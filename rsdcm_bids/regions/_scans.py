@@ -1,0 +1,170 @@
+"""Opening NIfTI and CIFTI images without trusting them, and reading them a piece at a time."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import prod
+from pathlib import Path
+from xml.parsers.expat import ExpatError
+
+import nibabel as nib
+import numpy as np
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.cifti2 import BrainModelAxis, Cifti2HeaderError, SeriesAxis
+from nibabel.cifti2.cifti2_axes import Axis
+from nibabel.filebasedimages import ImageFileError
+from nibabel.openers import ImageOpener
+from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import require_file
+
+# A whole head at 0.5 mm has 69 million voxels.
+MAX_VOXELS = 100_000_000
+# Seven hours at a repetition time of half a second.
+MAX_VOLUMES = 50_000
+# No gzip file holds more than this many times its own size.
+MAX_COMPRESSION = 1032
+# Large enough to amortise each read, small enough to stay out of the memory budget.
+BLOCK_BYTES = 16 * 2**20
+_CIFTI_SUFFIXES = (".dtseries.nii", ".dlabel.nii", ".dscalar.nii", ".ptseries.nii")
+# NIfTI's codes for milliseconds and microseconds. Any other is read as seconds.
+_SECONDS = {16: 1e-3, 24: 1e-6}
+_TIME_UNIT_BITS = 0b111000
+_DAMAGE = (
+    *(OSError, EOFError, ValueError, KeyError, zlib.error, ExpatError),
+    *(ImageFileError, HeaderDataError, WrapStructError, Cifti2HeaderError),
+)
+
+
+@dataclass(frozen=True)
+class ScanHeader:
+    """What a scan's header says. `t_r` is in seconds, or None where the header gives none."""
+
+    n_volumes: int
+    t_r: float | None
+    surface: bool
+
+
+@dataclass(frozen=True)
+class Cifti:
+    """A dense CIFTI file, whose `data` is [1, 1, 1, 1, row, grayordinate] and still on disk."""
+
+    rows: Axis
+    grayordinates: BrainModelAxis
+    data: ArrayProxy
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report any failure to read an image as that file's fault."""
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not an image ({error}). Copy or create it again."
+        ) from error
+
+
+def is_cifti(path: str | Path) -> bool:
+    return str(path).endswith(_CIFTI_SUFFIXES)
+
+
+def open_nifti(path: str | Path) -> nib.Nifti1Image:
+    """Open a NIfTI image whose size is plausible. No voxel is read."""
+    path = require_file(path)
+    with reading(path):
+        image = nib.load(path, mmap=False)
+        if not isinstance(image, nib.Nifti1Image):
+            raise InputError(f"{path} is not a NIfTI image. Convert it to .nii or .nii.gz.")
+        assert isinstance(image.dataobj, ArrayProxy)
+        _check_size(path, image.dataobj, prod(image.shape[:3]), prod(image.shape[3:]))
+    oriented = image.header["sform_code"] or image.header["qform_code"]
+    if not (oriented and np.isfinite(image.affine).all() and np.linalg.det(image.affine)):
+        raise InputError(
+            f"{path} does not say where its voxels lie, so left and right are unknown. "
+            "Set its sform or qform."
+        )
+    return image
+
+
+def read_volume(path: str | Path) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels and the affine of a three-dimensional image."""
+    image = open_nifti(path)
+    if len(image.shape) < 3 or prod(image.shape[3:]) > 1:
+        raise InputError(f"{path} has shape {image.shape}. A mask or an atlas must be one volume.")
+    with reading(Path(path)):
+        return np.asarray(image.dataobj).reshape(image.shape[:3]), image.affine
+
+
+def open_cifti(path: str | Path) -> Cifti:
+    """Open a dense CIFTI file by its parts: `nibabel.load` refuses many for a zero `pixdim`."""
+    path = require_file(path)
+    with reading(path), path.open("rb") as file:
+        header = nib.Nifti2Header.from_fileobj(file, check=False)
+        data = ArrayProxy(str(path), header, mmap=False)
+        _check_size(path, data, prod(data.shape[5:]), prod(data.shape[:5]))
+        contents = [item.get_content() for item in header.extensions if item.get_code() == 32]
+        axes = [content.get_axis(i) for content in contents[:1] for i in (0, 1)]
+    if not axes or not isinstance(axes[1], BrainModelAxis):
+        raise InputError(f"{path} is not a dense CIFTI-2 file. Give a dtseries or a dlabel.")
+    if data.shape[4:] != (len(axes[0]), len(axes[1])):
+        raise InputError(f"{path} has a header that contradicts itself. Create it again.")
+    return Cifti(axes[0], axes[1], data)
+
+
+def _check_size(path: Path, data: ArrayProxy, n_voxels: int, n_volumes: int) -> None:
+    if min(data.shape, default=0) < 1 or n_voxels > MAX_VOXELS or n_volumes > MAX_VOLUMES:
+        raise InputError(
+            f"{path} claims the shape {data.shape}; the limits are {MAX_VOXELS:,} voxels and "
+            f"{MAX_VOLUMES:,} volumes. If its header is damaged, create the file again."
+        )
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"{path} holds values of type {data.dtype}. Real numbers are needed.")
+    needed = data.offset + n_voxels * n_volumes * data.dtype.itemsize
+    if needed > path.stat().st_size * (1 if path.suffix == ".nii" else MAX_COMPRESSION):
+        raise InputError(
+            f"{path} is truncated: it is too small for the shape {data.shape} that its header "
+            "claims. Copy or create it again."
+        )
+
+
+def read_scan_header(path: str | Path) -> ScanHeader:
+    """Check that a file is a BOLD series of a size we can read, and describe it."""
+    if is_cifti(path):
+        rows = open_cifti(path).rows
+        if not isinstance(rows, SeriesAxis):
+            raise InputError(f"{path} holds no time series. Give a dtseries file.")
+        return ScanHeader(len(rows), float(rows.step) if rows.step > 0 else None, surface=True)
+    image = open_nifti(path)
+    if len(image.shape) != 4:
+        raise InputError(f"{path} has shape {image.shape}. A BOLD series has four dimensions.")
+    unit = int(image.header["xyzt_units"]) & _TIME_UNIT_BITS
+    t_r = float(image.header.get_zooms()[3]) * _SECONDS.get(unit, 1.0)
+    return ScanHeader(image.shape[3], t_r if t_r > 0 else None, surface=False)
+
+
+def stream_rows(path: Path, data: ArrayProxy) -> Iterator[np.ndarray]:
+    """Yield blocks [last axis, all other axes] of an image, as stored and not yet scaled.
+
+    A NIfTI block is some volumes, each flattened in Fortran order; a CIFTI block is the whole
+    series of some grayordinates. The file is read once, front to back.
+    """
+    row_size, n_rows = prod(data.shape[:-1]), data.shape[-1]
+    row_bytes = row_size * data.dtype.itemsize
+    step = max(1, BLOCK_BYTES // row_bytes)
+    with reading(path), ImageOpener(str(path)) as file:
+        file.seek(data.offset)
+        for start in range(0, n_rows, step):
+            wanted = min(step, n_rows - start) * row_bytes
+            raw = file.read(wanted)
+            if len(raw) < wanted:
+                raise EOFError("the data end early")
+            yield np.frombuffer(raw, data.dtype).reshape(-1, row_size)
+        file.read(1)  # Reaching the end makes gzip verify its checksum.

@@ -1,0 +1,168 @@
+"""The methods paragraph, written from what the fits' sidecars say was done."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rsdcm_bids.datasets._denoising import describe_strategy
+from rsdcm_bids.datasets._inspection import MAX_CENSORED
+from rsdcm_bids.derivatives._writing import write_text
+
+Sidecar = dict[str, Any]
+
+_REFERENCES = {
+    "Esteban et al., 2019": "Esteban O, et al. (2019). fMRIPrep: a robust preprocessing pipeline "
+    "for functional MRI. Nature Methods 16:111-116. doi:10.1038/s41592-018-0235-4",
+    "Friston et al., 2003": "Friston KJ, Harrison L, Penny W (2003). Dynamic causal modelling. "
+    "NeuroImage 19:1273-1302. doi:10.1016/S1053-8119(03)00202-7",
+    "Gordon et al., 2016": "Gordon EM, et al. (2016). Generation and evaluation of a cortical "
+    "area parcellation from resting-state correlations. Cerebral Cortex 26:288-303. "
+    "doi:10.1093/cercor/bhu239",
+    "Hyvärinen and Smith, 2013": "Hyvärinen A, Smith SM (2013). Pairwise likelihood ratios for "
+    "estimation of non-Gaussian structural equation models. Journal of Machine Learning Research "
+    "14:111-152.",
+    "Mehta et al., 2024": "Mehta K, et al. (2024). XCP-D: a robust pipeline for the "
+    "post-processing of fMRI data. Imaging Neuroscience 2. doi:10.1162/imag_a_00257",
+    "Prando et al.": "Prando G, Zorzi M, Bertoldo A, Chiuso A. The role of noise modeling in the "
+    "estimation of resting-state brain effective connectivity.",
+}
+_NOISE = {
+    "white": "white noise",
+    "ar": "first-order autoregressive noise with one rate for all regions",
+    "var": "first-order autoregressive noise with a rate for each region",
+    "powerlaw": "noise with a power-law spectrum",
+}
+_EM = "The model was fitted by expectation maximisation, with sparse Bayesian learning of edges."
+_CITATION = Path("logs", "CITATION.md")
+_PER_FIT = ("Noise", "NoiseModels")
+
+
+def write_citation(out_dir: Path, fits: Iterable[Sidecar]) -> None:
+    # A large study's sidecars would fill the memory with their lists of regions.
+    if slim := [{**fit, "Regions": None} for fit in fits]:
+        write_text(out_dir / _CITATION, methods_text(slim))
+
+
+def withdraw_citation(out_dir: Path) -> None:
+    (out_dir / _CITATION).unlink(missing_ok=True)
+
+
+def methods_text(fits: Sequence[Sidecar]) -> str:
+    """Markdown: a paragraph for each set of settings among `fits`, and the references."""
+    alike = defaultdict(list)
+    for fit in fits:
+        shared = {key: value for key, value in fit["Settings"].items() if key not in _PER_FIT}
+        alike[repr((sorted(shared.items()), fit["Bootstrap"], fit["Software"]))].append(fit)
+    text = "\n\n".join(" ".join([*_series(same), *_model(same)]) for same in alike.values())
+    references = [f"- {entry}" for key, entry in _REFERENCES.items() if key in text]
+    return "\n".join([text, "", "## References", "", *references, ""])
+
+
+def _listing(words: Iterable[str], last: str = "and") -> str:
+    *others, final = dict.fromkeys(words)
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
+def _series(fits: Sequence[Sidecar]) -> list[str]:
+    settings, kind = fits[0]["Settings"], fits[0]["InputType"]
+    if kind == "table":
+        return ["Regional time series were taken as given, without further denoising."]
+    atlas = f"the {settings['Atlas']} atlas"
+    atlas += " (Gordon et al., 2016)" if settings["Atlas"] == "Gordon" else ""
+    spaces = _listing((fit["Space"] or "native" for fit in fits), "or")
+    if kind == "xcpd":
+        sentences = [
+            f"Time series of the parcels of {atlas}, in {spaces} space, were taken from XCP-D "
+            "(Mehta et al., 2024) without further denoising. Volumes that XCP-D had censored "
+            "were treated as missing."
+        ]
+    else:
+        placements = dict.fromkeys(fit["AtlasPlacement"] for fit in fits)
+        sentences = [
+            f"BOLD series preprocessed by fMRIPrep (Esteban et al., 2019), in {spaces} space, were "
+            f"averaged within the parcels of {atlas}.",
+            *(f"We used {text[0].lower()}{text[1:]}" for text in placements),
+            *_denoising(settings),
+        ]
+    networks = dict.fromkeys(_network(fit["Network"]) for fit in fits)
+    return [
+        *sentences,
+        f"Parcels with data in under {settings['MinCoverage']:.0%} of their extent were left out, "
+        f"as were runs with over {MAX_CENSORED:.0%} of their volumes censored"
+        + (f" or under {settings['MinTime']:g} s left." if settings["MinTime"] else "."),
+        f"{'Separate models were' if len(networks) > 1 else 'A model was'} fitted to "
+        f"{_listing(networks)}.",
+    ]
+
+
+def _network(name: str) -> str:
+    special = {"Whole": "all parcels", "Reduced53": "the whole cortex averaged into 53 regions"}
+    return special.get(name, f"the {name} network")
+
+
+def _denoising(settings: Sidecar) -> list[str]:
+    strategy, dummies = settings["DenoiseStrategy"], settings["DummyScans"]
+    dropped = []
+    if dummies == "auto":
+        dropped.append("volumes that fMRIPrep flagged as non-steady-state")
+    elif dummies:
+        dropped.append(f"the first {dummies} volumes" if dummies > 1 else "the first volume")
+    if settings["FDThreshold"]:
+        dropped.append(f"volumes with framewise displacement over {settings['FDThreshold']:g} mm")
+    return [
+        f"We treated {' and '.join(dropped)} as missing, keeping the time axis whole."
+        if dropped
+        else "No volumes were censored for motion or as dummy scans.",
+        "No confounds were regressed out, and no filter was applied."
+        if strategy == "none"
+        else f"We regressed out {describe_strategy(strategy)}, and applied no low-pass filter.",
+    ]
+
+
+def _model(fits: Sequence[Sidecar]) -> list[str]:
+    first, settings = fits[0], fits[0]["Settings"]
+    noise = _listing(
+        (_NOISE[name] for name in _NOISE if any(f["NoiseModel"] == name for f in fits)), "or"
+    )
+    sentences = [
+        f"Effective connectivity was estimated with {first['Software']}, by sparse dynamic causal "
+        "modelling (Prando et al.). Neural activity followed linear dynamics driven by "
+        f"{noise}. Each region had its own haemodynamic response, with a prior drawn from the "
+        "Balloon-Windkessel model (Friston et al., 2003).",
+        *([_EM] if settings["Method"] == "em" else _spectral(settings)),
+        f"Each region's measurement variance was fixed at 1/{settings['SNR']:g} of its variance."
+        if settings["SNR"]
+        else "Measurement noise was estimated.",
+    ]
+    if settings["Structure"]:
+        sentences.append("Anatomical weights set the edges' priors; a weight of 0 forbade an edge.")
+    if settings["CombineRuns"]:
+        runs = "The runs" if first["InputType"] == "table" else "The runs of each session"
+        sentences.append(f"{runs} shared one model.")
+    if compared := any(len(fit["Settings"]["NoiseModels"]) > 1 for fit in fits):
+        sentences.append("The noise models were compared by evidence and held-out likelihood.")
+    if first["Bootstrap"]:
+        tested = "tested their differences and " if compared else ""
+        sentences.append(
+            f"A parametric bootstrap of {first['Bootstrap']} samples {tested}gave each edge's "
+            "selection frequency."
+        )
+    return [*sentences, f"The random seed was {settings['RandomSeed']}."]
+
+
+def _spectral(settings: Sidecar) -> list[str]:
+    band, common, temper = settings["Band"], settings["CommonSignals"], settings["Temper"]
+    frequencies = f"{band[0]:g} to {band[1]:g} Hz" if band else "the band that each scan held"
+
+    def value(setting: Any) -> str:
+        return "chosen from the data of each fit" if setting == "auto" else f"{setting:g}"
+
+    return [
+        f"The model was fitted by its Whittle likelihood over {frequencies}, with a "
+        "spike-and-slab prior on each pair of opposite edges. The prior odds of the two directions "
+        "drew on a skewness statistic (Hyvärinen and Smith, 2013), weighted by how well it "
+        "agreed with the rest of the scan's evidence.",
+        f"The number of signals common to all regions was {value(common)}.",
+        f"The weight of the likelihood was {value(temper)}.",
+    ]

@@ -1,0 +1,132 @@
+"""A small simulated dataset that looks like fMRIPrep's output and holds a known network."""
+
+import gzip
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy.ndimage import binary_closing, binary_dilation, gaussian_filter1d
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import read_json
+from rsdcm_bids.analysis._metrics import edges, rho_ec, rmse
+from rsdcm_bids.derivatives._formats import matrix_sidecar, read_matrix, table_bytes, write_matrix
+from rsdcm_bids.derivatives._writing import write_bytes, write_json
+from rsdcm_bids.model import paper_network, simulate_bold
+from rsdcm_bids.regions._atlas import DATA_FOLDER, GORDON_SPACES, load_atlas, read_volume_labels
+from rsdcm_bids.regions._subsets import select_subset
+
+NETWORK = "SMmouth"
+"""A Gordon network of eight parcels: room for the paper's seven regions, and quick to fit."""
+
+NAME = "Simulated data of `rsdcm demo`"
+T_R, N_VOLUMES = 2.0, 300
+VOXEL_MM = 5
+"""The coarsest grid that keeps every parcel of the network."""
+
+_BASELINE, _SIGNAL_SD, _TISSUE_SD = 1000, 20, 8
+_N_JERKS = 6
+
+
+def write_demo(root: Path, truth_file: Path, n_subjects: int) -> tuple[pd.DataFrame, list[str]]:
+    """Write the dataset. Returns the true network, [target, source], and the subjects' labels."""
+    description = root / "dataset_description.json"
+    is_ours = description.exists() and read_json(description).get("Name") == NAME
+    if not is_ours and (truth_file.exists() or (root.exists() and any(root.glob("[!.]*")))):
+        raise InputError(f"{root.parent} holds other data. Give the demo a new folder.")
+    generator = {"Name": "fMRIPrep", "Description": "Imitated: nothing here was preprocessed."}
+    about = {"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+    write_json(description, about | {"GeneratedBy": [generator]})
+
+    atlas = load_atlas()
+    subset = select_subset(atlas, NETWORK)
+    network = -0.5 * np.eye(len(subset.names))
+    network[:7, :7], network[7, 0] = paper_network(), 0.4
+    truth = pd.DataFrame(network, index=list(subset.names), columns=list(subset.names))
+    sidecar = matrix_sidecar("True effective connectivity", directed=True, units="Hz", sources=[])
+    write_matrix(truth_file, truth, sidecar)
+
+    fine, affine = read_volume_labels(
+        DATA_FOLDER / f"atlas-Gordon_space-{GORDON_SPACES[0]}_dseg.nii.gz"
+    )
+    parcels = nib.Nifti1Image(fine, affine).slicer[::VOXEL_MM, ::VOXEL_MM, ::VOXEL_MM]
+    labels = [f"{number:02}" for number in range(1, n_subjects + 1)]
+    for label in labels:
+        rng = np.random.default_rng(int(label))
+        # The other parcels carry smooth noise, so that any network can be fitted too.
+        series = gaussian_filter1d(rng.standard_normal((N_VOLUMES, len(atlas.names))), 1, axis=0)
+        series = series / series.std() + 0.3 * rng.standard_normal(series.shape)
+        bold = simulate_bold(network, N_VOLUMES, T_R, random_state=rng)
+        series[:, np.ravel(subset.members)] = (bold - bold.mean(axis=0)) / bold.std()
+        _write_run(root / f"sub-{label}" / "func" / f"sub-{label}_task-rest", parcels, series, rng)
+    people = {
+        "participant_id": [f"sub-{label}" for label in labels],
+        "age": np.random.default_rng(0).integers(20, 70, n_subjects),
+        "group": ["AB"[number % 2] for number in range(n_subjects)],
+    }
+    write_bytes(root / "participants.tsv", table_bytes(pd.DataFrame(people)))
+    return truth, labels
+
+
+def _write_run(
+    stem: Path, parcels: nib.Nifti1Image, series: np.ndarray, rng: np.random.Generator
+) -> None:
+    confounds = _confounds(rng)
+    values = _BASELINE + _SIGNAL_SD * series
+    values += _TISSUE_SD * confounds[["white_matter"]].to_numpy()
+    jerks = (confounds["framewise_displacement"] > 0.5).to_numpy()
+    values[jerks] += 5 * _SIGNAL_SD * rng.standard_normal((jerks.sum(), values.shape[1]))
+    # The last two columns fill the voxels outside the brain, and those in no parcel.
+    palette = np.column_stack([values, np.tile([0, 0.7 * _BASELINE], (N_VOLUMES, 1))])
+    labels = np.asarray(parcels.dataobj).astype(int)
+    brain = binary_dilation(binary_closing(np.pad(labels > 0, 4), iterations=4))[4:-4, 4:-4, 4:-4]
+    columns = np.where(labels > 0, labels - 1, np.where(brain, -1, -2))
+    image = nib.Nifti1Image(np.rint(palette).astype(np.int16)[:, columns.T].T, parcels.affine)
+    image.header.set_zooms((VOXEL_MM, VOXEL_MM, VOXEL_MM, T_R))
+    image.header.set_xyzt_units("mm", "sec")
+    bold = f"{stem}_space-{GORDON_SPACES[0]}_res-{VOXEL_MM}_desc-preproc_bold"
+    write_bytes(Path(f"{bold}.nii.gz"), gzip.compress(image.to_bytes(), 1, mtime=0))
+    write_json(Path(f"{bold}.json"), {"RepetitionTime": T_R, "TaskName": "rest"})
+    write_bytes(Path(f"{stem}_desc-confounds_timeseries.tsv"), table_bytes(confounds))
+
+
+def _confounds(rng: np.random.Generator) -> pd.DataFrame:
+    """Small movements, a few jerks that spoil their volumes, and tissue signals."""
+    steps = 0.02 * rng.standard_normal((N_VOLUMES, 6))
+    steps[rng.choice(np.arange(1, N_VOLUMES), _N_JERKS, replace=False), 0] += 0.8
+    displacement = np.abs(steps).sum(axis=1)
+    steps[:, 3:] /= 50  # radians, on a head of that radius in mm
+    names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    motion = pd.DataFrame(steps.cumsum(axis=0), columns=names)
+    motion = motion.join(motion.diff().add_suffix("_derivative1"))
+    table = motion.join(motion.pow(2).add_suffix("_power2"))
+    table[["white_matter", "csf", "global_signal"]] = rng.standard_normal((N_VOLUMES, 3))
+    table["framewise_displacement"] = [np.nan, *displacement[1:]]
+    table["cosine00"] = np.cos(np.pi * (np.arange(N_VOLUMES) + 0.5) / N_VOLUMES)
+    table["non_steady_state_outlier00"] = (np.arange(N_VOLUMES) == 0).astype(int)
+    return table
+
+
+def describe_recovery(out_dir: Path, labels: Sequence[str], truth: pd.DataFrame) -> Iterator[str]:
+    """A table of how near each subject's estimate, and their mean, came to the truth."""
+    real = edges(truth.to_numpy()) != 0
+    yield f"Recovery of the known network ({len(truth)} regions, {real.sum()} directed edges):"
+    yield f"  {'':8}{'correlation':>12}{'RMSE (Hz)':>11}{'edges found':>13}{'false edges':>13}"
+    estimates = []
+    for label in labels:
+        folder = out_dir / f"sub-{label}" / "func"
+        estimate, sparse = (
+            read_matrix(next(folder.glob(f"*_seg-{NETWORK}_stat-{stat}_desc-ar_relmat.tsv")))
+            for stat in ("effective", "effectivesparse")
+        )
+        found = edges(sparse.to_numpy()) != 0
+        estimates.append(estimate.to_numpy())
+        yield (
+            f"  {'sub-' + label:8}{rho_ec(estimate, truth):12.2f}{rmse(estimate, truth):11.3f}"
+            f"{(found & real).sum():13}{(found & ~real).sum():13}"
+        )
+    if len(labels) > 1:
+        mean = np.mean(estimates, axis=0)
+        yield f"  {'averaged':8}{rho_ec(mean, truth):12.2f}{rmse(mean, truth):11.3f}"

@@ -1,0 +1,213 @@
+"""What a call is going to do, settled before any work so that a wrong call costs nothing."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._names import REPEAT, run_name, stem
+from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
+from rsdcm_bids._outcomes import FAILED, SKIPPED, Outcome, RunStatus, conclude
+from rsdcm_bids.analysis._comparison import check_bootstrap
+from rsdcm_bids.datasets._dataset import Dataset
+from rsdcm_bids.datasets._finding import choose_runs, list_files
+from rsdcm_bids.datasets._inspection import count_volumes
+from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
+from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
+from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
+from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
+from rsdcm_bids.steps._fit import make_estimator
+from rsdcm_bids.tables._tables import read_structure
+
+REASONS_SHOWN = 5
+"""How many runs a message lists. --dry-run lists them all."""
+
+MANY_SUBJECTS = 20
+"""Indexing more takes long enough to be announced."""
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    """A chosen file, the start of its status row, and its length, or 0 if that is unreadable."""
+
+    path: Path
+    row: RunStatus
+    n_volumes: int
+
+
+@dataclass(frozen=True)
+class SubjectPlan:
+    """Each of `groups` shares one model. The other runs are not going to be fitted."""
+
+    subject: str
+    groups: list[list[PlannedRun]] = field(default_factory=list)
+    unusable: list[RunStatus] = field(default_factory=list)
+    unselected: list[RunStatus] = field(default_factory=list)
+
+    @property
+    def runs(self) -> list[PlannedRun]:
+        return [run for group in self.groups for run in group]
+
+    def conclude(self, networks: Sequence[str], outcomes: Mapping[str, Outcome]) -> list[RunStatus]:
+        """The status of each run that was wanted, from the outcomes of the steps by name."""
+        lost = Outcome(FAILED, "Not reached, because an earlier step was cut short.")
+        rows = list(self.unusable)
+        for number, group in enumerate(self.groups):
+            fits = {name: outcomes.get(fit_step(number, name), lost) for name in networks}
+            for place, run in enumerate(group):
+                rows.append(conclude(run.row, outcomes.get(series_step(number, place), lost), fits))
+        return rows
+
+
+def series_step(group: int, place: int) -> str:
+    return f"series_{group}_{place}"
+
+
+def fit_step(group: int, network: str) -> str:
+    return f"fit_{group}_{network}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    dataset: Dataset
+    atlas: Atlas
+    subsets: list[Subset]
+    subjects: list[SubjectPlan]
+    series: SeriesOptions
+    model: ModelOptions
+
+    @property
+    def networks(self) -> list[str]:
+        return [subset.name for subset in self.subsets]
+
+
+def check_model_options(
+    options: ModelOptions, t_r: float = T_R_RANGE[0], structure: np.ndarray | None = None
+) -> None:
+    """Refuse settings that no data could mend. The shortest TR allows every band."""
+    for noise in options.noise:
+        settings = check_settings(make_estimator(options, t_r, noise=noise, structure=structure))
+        if options.method == "em":
+            backend("em").check_settings(settings)
+    check_bootstrap(options.bootstrap, len(options.noise))
+
+
+def make_plan(
+    dataset: Dataset,
+    selection: Selection,
+    series: SeriesOptions,
+    model: ModelOptions,
+    networks: Sequence[str] | None,
+    memory_mb: float,
+) -> Plan:
+    """Find the runs, and refuse a network that is too large even for the shortest of them."""
+    check_model_options(model)
+    labels = _participants(dataset, selection)
+    if len(labels) > MANY_SUBJECTS:
+        logger.info("Looking for the runs of %d subjects", len(labels))
+    atlas = _xcpd_name(series) if dataset.is_xcpd else load_atlas(series.atlas, series.atlas_labels)
+    subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+    wanted, subjects, shortest = atlas, [], 0
+    for label in labels:
+        subjects.append(subject := _plan_subject(dataset, label, selection, wanted, model))
+        if isinstance(atlas, str):
+            # Its parcels are known only from a table.
+            tables = (run.path for run in subject.runs)
+            atlas = first_xcpd_atlas(tables, series.atlas_labels) or atlas
+            subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+        lengths = [sum(run.n_volumes for run in group) for group in subject.groups]
+        if not shortest and any(lengths):
+            # Too many regions are refused without waiting for a large study to be indexed.
+            _check_sizes(subsets, min(min(filter(None, lengths)), MAX_VOLUMES), model, None)
+        shortest = min(filter(None, [shortest, *lengths]), default=0)
+    if isinstance(atlas, str):
+        return Plan(dataset, atlas_from_names(atlas, ()), [], subjects, series, model)
+    if shortest:
+        _check_sizes(subsets, shortest, model, memory_mb)
+    if model.structure:
+        weights = read_structure(model.structure, atlas.names)
+        for subset in subsets:
+            try:
+                check_model_options(model, structure=subset.structure(weights))
+            except InputError as error:
+                raise InputError(f"--structure, for {subset.name}: {error}") from None
+    return Plan(dataset, atlas, subsets, subjects, series, model)
+
+
+def _xcpd_name(series: SeriesOptions) -> str:
+    if not series.atlas.replace("+", "").isalnum():
+        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
+    return GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
+
+
+def _participants(dataset: Dataset, selection: Selection) -> list[str]:
+    labels = sorted(set(selection.participant_label)) or dataset.subjects()
+    if absent := [label for label in labels if not (dataset.root / f"sub-{label}").is_dir()]:
+        present = dataset.subjects()
+        raise InputError(
+            f"{dataset.root} has no participant {', '.join(absent)}. It has {len(present)}: "
+            f"{', '.join(present[:REASONS_SHOWN])}{', ...' * (len(present) > REASONS_SHOWN)}."
+        )
+    return labels
+
+
+def _plan_subject(
+    dataset: Dataset,
+    subject: str,
+    selection: Selection,
+    atlas: Atlas | str,
+    model: ModelOptions,
+) -> SubjectPlan:
+    atlas_name = atlas if isinstance(atlas, str) else atlas.name
+    files = list_files(dataset, subject)
+    if not files:
+        reason = (
+            "The subject has no regional time series: XCP-D writes them only with --atlases."
+            if dataset.is_xcpd
+            else "The subject has no *_desc-preproc_bold files: fMRIPrep needs --level full."
+        )
+        row = RunStatus(f"sub-{subject}", SKIPPED, reason, atlas_name)
+        return SubjectPlan(subject, unselected=[row])
+    found = choose_runs(files, dataset, selection, atlas)
+    groups = defaultdict(list)
+    for path, note in found.chosen.items():
+        source = path.relative_to(dataset.root).as_posix()
+        row = RunStatus(run_name(path), FAILED, note, atlas_name, source=source)
+        key = stem(row.run, REPEAT) if model.combine_runs else row.run
+        groups[key].append(PlannedRun(path, row, count_volumes(path)))
+    return SubjectPlan(subject, list(groups.values()), found.unusable, found.unselected)
+
+
+def require_runs(plan: Plan) -> None:
+    """Say why, if not one file is worth opening."""
+    if any(subject.groups for subject in plan.subjects):
+        return
+    rows = [row for subject in plan.subjects for row in subject.unusable]
+    rows += [row for subject in plan.subjects for row in subject.unselected]
+    examples: dict[str, str] = {}
+    for row in rows:
+        examples.setdefault(row.reason, f"\n  {row.run}: {row.reason}")
+    listing = "".join(list(examples.values())[:REASONS_SHOWN])
+    raise InputError(f"No runs to fit were found in {plan.dataset.root}.{listing}")
+
+
+def choose_subsets(atlas: Atlas, networks: Sequence[str] | None) -> list[Subset]:
+    chosen = (select_subset(atlas, name) for name in networks or default_subsets(atlas))
+    return list({subset.name: subset for subset in chosen}.values())
+
+
+def _check_sizes(
+    subsets: Sequence[Subset], n_volumes: int, model: ModelOptions, memory_mb: float | None
+) -> None:
+    for subset in subsets:
+        try:
+            check_size(len(subset.names), n_volumes, model.method, memory_mb)
+        except InputError as error:
+            raise InputError(f"--networks {subset.name}: {error}") from None

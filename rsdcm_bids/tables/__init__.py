@@ -1,0 +1,1 @@
+"""Reading tables and arrays, however they were saved. Knows no BIDS. Private."""
