@@ -33,7 +33,7 @@ def write_study(root: Path, n_people: int) -> None:
     fit_quickly(write_xcpd_run(root, "sub-x_task-rest", series, 2.0, atlas="Gordon"), root / "one")
     print(f"Subject's page: {write_subject_report(root / 'one', 'x').stat().st_size / 1e6:.1f} MB")
     (fit,) = find_fits(root / "one/sub-x")
-    model = fit.path.with_name(fit.sidecar["ModelFile"])
+    model = fit.path.with_name(fit.record.model_file)
     stored = _storage.read(model)
     for copy in range(DISTINCT_MODELS):
         edges = dict(stored.fit.uncertainty)

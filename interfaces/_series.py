@@ -5,13 +5,10 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, traits
 
-from rsdcm_bids._names import dataset_root
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids._outcomes import Outcome
 from rsdcm_bids.datasets._denoising import STRATEGIES
-from rsdcm_bids.derivatives._formats import describe_dataset
 from rsdcm_bids.interfaces._base import Step, StepInputs, StepOutputs
-from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.steps._series import make_series
 
 
@@ -53,8 +50,6 @@ class ExtractSeries(Step):
             for name in ("confounds", "mask")
         }
         options = SeriesOptions.pick(inputs)
-        outcome = make_series(bold, out_dir, options, overlay_png, t_r=inputs.get("t_r"), **given)
-        if not (out_dir / "dataset_description.json").exists():
-            describe_dataset(out_dir, dataset_root(bold))
+        outcome = make_series(bold, out_dir, options, t_r=inputs.get("t_r"), **given)
         self._results["timeseries_file"] = str(outcome.files[0])
         return outcome

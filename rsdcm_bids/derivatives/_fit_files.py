@@ -1,21 +1,26 @@
-"""The files of one fitted model."""
+"""The files of one fitted model, and of a comparison of noise models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rsdcm_bids._files import file_digest
-from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.analysis._comparison import NoiseComparison
+from rsdcm_bids.derivatives._fit_record import FitOrigin, FitRecord
 from rsdcm_bids.derivatives._formats import (
+    SOFTWARE,
+    Sidecar,
     matrix_sidecar,
     matrix_table,
+    sidecar_path,
+    source_uri,
     spread,
+    table_bytes,
     table_files,
 )
-from rsdcm_bids.derivatives._store import Record
+from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.inference._estimator import SparseDCM
 
 _STATISTICS = {
@@ -45,36 +50,69 @@ def model_path(stem: Path, desc: str) -> Path:
     return Path(f"{stem}_desc-{desc}_model.npz")
 
 
+def comparison_path(stem: Path) -> Path:
+    return Path(f"{stem}_desc-noisemodels_stats.tsv")
+
+
 def split_name(effective: Path) -> tuple[Path, str]:
     """The stem and the `desc` of a fit's `stat-effective` matrix."""
     stem, _, desc = effective.name.removesuffix("_relmat.tsv").rpartition("_stat-effective_desc-")
     return effective.with_name(stem), desc
 
 
-def statistic_sidecar(stat: str, facts: Record) -> Record:
-    """A matrix's own keys, then `facts` about the fit."""
-    measure, units = _STATISTICS[stat]
-    sidecar = matrix_sidecar(
-        measure,
-        directed=stat != "modelcorrelation",
-        units=units,
-        sources=facts["Sources"],
-        valid_diagonal=units == "Hz",
-    )
-    if units == "Hz":
-        sidecar["Scaling"] = f"{_SCALING[facts['Method']]} The diagonal is the decay rate itself."
-    return sidecar | facts
-
-
-def model_files(
+def publish_fit(
+    store: Store,
     stem: Path,
     model: SparseDCM,
     selection_frequency: np.ndarray | None,
-    names: Sequence[str],
-    facts: Record,
-) -> dict[Path, bytes]:
-    """The saved model, and its matrices over all of `names` with their sidecars."""
+    record: FitRecord,
+    mark: str,
+    needs: Mapping[Path, str],
+) -> None:
+    """Write the model, and its matrices over all the record's regions, as one result."""
     desc = description(model.noise, model.method)
+    saved = BytesIO()
+    model.save(saved)
+    files = {model_path(stem, desc): saved.getvalue()}
+    facts = record.without_regions()
+    for stat, values in _matrices(model, selection_frequency).items():
+        if not np.isfinite(values).all():
+            # Written as n/a, it would pass for a region without data.
+            raise FloatingPointError(f"the fit gave a {stat} matrix that is not finite")
+        table = matrix_table(spread(values, record.covered, record.regions.names))
+        files |= table_files(matrix_path(stem, stat, desc), table, _heading(stat, record) | facts)
+    # This matrix's sidecar is the result's record, which the store writes.
+    effective = matrix_path(stem, "effective", desc)
+    del files[sidecar_path(effective)]
+    store.publish(effective, files, _heading("effective", record) | record.to_json(), mark, needs)
+
+
+def publish_comparison(
+    store: Store,
+    stem: Path,
+    comparison: NoiseComparison,
+    origin: FitOrigin,
+    fits: Sequence[Path],
+    mark: str,
+) -> None:
+    """Write the table that compares `fits`. It is withdrawn with any of them."""
+    sidecar = comparison.columns | {
+        "Verdict": comparison.verdict,
+        "Explanation": comparison.explanation,
+        "Run": origin.run,
+        "Atlas": origin.atlas,
+        "Network": origin.network,
+        "Method": origin.method,
+        "Bootstrap": origin.bootstrap,
+        "Software": SOFTWARE,
+        "Sources": [source_uri(fit, store.root) for fit in fits],
+    }
+    table, needs = comparison_path(stem), {fit: file_digest(fit) for fit in fits}
+    store.publish(table, {table: table_bytes(comparison.table)}, sidecar, mark, needs)
+
+
+def _matrices(model: SparseDCM, selection_frequency: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Those of `_STATISTICS` that the fit has."""
     present = model.support_ | np.eye(len(model.support_), dtype=bool)
     matrices = {
         "effective": model.connectivity_,
@@ -84,30 +122,19 @@ def model_files(
         "selectionfrequency": selection_frequency,
         "modelcorrelation": model.functional_connectivity_,
     }
-    saved = BytesIO()
-    model.save(saved)
-    files = {model_path(stem, desc): saved.getvalue()}
-    covered = np.array([name not in facts["UncoveredRegions"] for name in names])
-    for stat, values in matrices.items():
-        if values is not None:
-            if not np.isfinite(values).all():
-                # Written as n/a, it would pass for a region without data.
-                raise FloatingPointError(f"the fit gave a {stat} matrix that is not finite")
-            table = matrix_table(spread(values, covered, names))
-            sidecar = statistic_sidecar(stat, facts)
-            files |= table_files(matrix_path(stem, stat, desc), table, sidecar)
-    return files
+    return {stat: values for stat, values in matrices.items() if values is not None}
 
 
-def model_settings(options: ModelOptions) -> dict[str, Any]:
-    """What was asked of every fit of a call, as its sidecar records it."""
-    return {
-        "Method": options.method,
-        "Band": options.band and [float(edge) for edge in options.band],
-        "SNR": options.snr and float(options.snr),
-        "CommonSignals": options.common_signals,
-        "Temper": options.temper if options.temper == "auto" else float(options.temper),
-        "Structure": options.structure and file_digest(Path(options.structure)),
-        "CombineRuns": options.combine_runs,
-        "RandomSeed": options.random_seed,
-    }
+def _heading(stat: str, record: FitRecord) -> Sidecar:
+    """A matrix's own keys, which stand above the facts of its fit."""
+    measure, units = _STATISTICS[stat]
+    sidecar = matrix_sidecar(
+        measure,
+        directed=stat != "modelcorrelation",
+        units=units,
+        sources=record.sources,
+        valid_diagonal=units == "Hz",
+    )
+    if units == "Hz":
+        sidecar["Scaling"] = f"{_SCALING[record.method]} The diagonal is the decay rate itself."
+    return sidecar

@@ -9,7 +9,6 @@ import pandas as pd
 
 from rsdcm_bids import __version__
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import read_json
 from rsdcm_bids._names import APP_NAME, dataset_root
 from rsdcm_bids.derivatives._writing import json_bytes, write_bytes, write_json, write_text
 
@@ -33,6 +32,9 @@ NOT_YET_BIDS = (
 )
 """Outputs for which the BIDS specification has no rule."""
 
+Sidecar = dict[str, Any]
+"""The content of a JSON file, as it is read or written."""
+
 _SOURCE_DATASET = "preprocessed"
 
 
@@ -40,7 +42,7 @@ def sidecar_path(path: Path) -> Path:
     return path.with_suffix(".json")
 
 
-def table_files(path: Path, frame: pd.DataFrame, sidecar: dict[str, Any]) -> dict[Path, bytes]:
+def table_files(path: Path, frame: pd.DataFrame, sidecar: Sidecar) -> dict[Path, bytes]:
     """A table's two files, the sidecar first: a table that exists always has one."""
     return {sidecar_path(path): json_bytes(sidecar), path: table_bytes(frame)}
 
@@ -57,12 +59,12 @@ def matrix_table(matrix: pd.DataFrame) -> pd.DataFrame:
     return matrix.reset_index(names="target", allow_duplicates=True)
 
 
-def write_table(path: Path, frame: pd.DataFrame, sidecar: dict[str, Any]) -> None:
+def write_table(path: Path, frame: pd.DataFrame, sidecar: Sidecar) -> None:
     for file, content in table_files(path, frame, sidecar).items():
         write_bytes(file, content)
 
 
-def write_matrix(path: Path, matrix: pd.DataFrame, sidecar: dict[str, Any]) -> None:
+def write_matrix(path: Path, matrix: pd.DataFrame, sidecar: Sidecar) -> None:
     write_table(path, matrix_table(matrix), sidecar)
 
 
@@ -74,7 +76,7 @@ def matrix_sidecar(
     sources: Sequence[str],
     valid_diagonal: bool = True,
     weighted: bool = True,
-) -> dict[str, Any]:
+) -> Sidecar:
     """What the sidecar of every matrix holds."""
     convention = "Rows are targets and columns are sources"
     return {
@@ -114,22 +116,6 @@ def _read_numbers(path: Path, **options: Any) -> pd.DataFrame:
         )
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
-
-
-def fitted_series(effective: Path) -> list[pd.DataFrame]:
-    """The runs that a fit saw, each [time, fitted region], with NaN in censored rows."""
-    sidecar = read_json(sidecar_path(effective))
-    regions, uncovered = sidecar["Regions"], set(sidecar["UncoveredRegions"])
-    parcels = {
-        name: members
-        for name, members in zip(regions["Name"], regions["Parcels"], strict=True)
-        if name not in uncovered
-    }
-    runs = [read_series(effective.with_name(name)) for name in sidecar["SeriesFiles"]]
-    return [
-        pd.DataFrame({name: run[members].mean(axis=1) for name, members in parcels.items()})
-        for run in runs
-    ]
 
 
 def spread(values: np.ndarray, covered: np.ndarray, names: Sequence[str]) -> pd.DataFrame:

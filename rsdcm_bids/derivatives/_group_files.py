@@ -10,6 +10,7 @@ import pandas as pd
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json
+from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import (
     matrix_sidecar,
     read_matrix,
@@ -76,7 +77,7 @@ class GroupFiles:
         self.design.unlink(missing_ok=True)
         for old in self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*"):
             old.unlink()
-        names = summary["Regions"]["Name"]
+        names = Regions.from_json(summary["Regions"]).names
         contrasts = {contrast["Label"]: contrast for contrast in summary["Contrasts"]}
         shared = ["Atlas", "Network", "Method", "NoiseModel", "Settings", "Covariates"]
         shared += ["QualityAdjustment"]

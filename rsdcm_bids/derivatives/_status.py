@@ -51,10 +51,10 @@ def update_status(
             own = {
                 table: record
                 for table, record in fits.items()
-                if row.run in record["InputRuns"] and row.atlas == (record["Atlas"] or "")
+                if row.run in record.input_runs and row.atlas == (record.atlas or "")
             }
-            outputs = [record["Run"] for record in own.values()]
-            labels = " ".join(_label(table, record["Run"]) for table, record in own.items())
+            outputs = [record.run for record in own.values()]
+            labels = " ".join(_label(table, record.run) for table, record in own.items())
             return replace(row, fits=labels, output=outputs[0] if outputs else "")
 
         try:

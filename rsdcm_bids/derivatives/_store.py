@@ -10,19 +10,22 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from os.path import relpath
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock
 
 from rsdcm_bids import __version__
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import digest, file_digest, read_json
-from rsdcm_bids.derivatives._formats import sidecar_path
+from rsdcm_bids.derivatives._fit_record import FitRecord
+from rsdcm_bids.derivatives._formats import Sidecar, sidecar_path
+from rsdcm_bids.derivatives._record import MissingKey, Record
+from rsdcm_bids.derivatives._series_record import SeriesRecord
 from rsdcm_bids.derivatives._writing import UNFINISHED, json_bytes, write_bytes
 
 FORMAT_VERSION = 1
 
-Record = dict[str, Any]
+_Kind = TypeVar("_Kind", bound=Record)
 
 
 def fingerprint(*parts: Any) -> str:
@@ -50,19 +53,19 @@ class Store:
                 stack.enter_context(self._lock)
             yield
 
-    def records(self) -> dict[Path, Record]:
-        """Every result's record, finished or not, by the path of its table."""
+    def series(self) -> dict[Path, SeriesRecord]:
+        """The records of the finished series, by the paths of their tables."""
+        return self._finished(SeriesRecord)
+
+    def fits(self) -> dict[Path, FitRecord]:
+        """The records of the finished fits, by the paths of their `stat-effective` matrices."""
+        return self._finished(FitRecord)
+
+    def records(self) -> dict[Path, Sidecar]:
+        """Every result's record, of any kind and finished or not, by the path of its table."""
         sidecars = self.home.rglob("*.json") if self.subject else self.home.glob("*.json")
         tables = (path.with_suffix(".tsv") for path in sorted(sidecars))
         return {table: record for table in tables if (record := self._record(table))}
-
-    def fits(self) -> dict[Path, Record]:
-        """The records of the finished fits."""
-        return {
-            table: record
-            for table, record in self.records().items()
-            if "ModelFile" in record and table.exists()
-        }
 
     def has_mark(self, table: Path, mark: str) -> bool:
         """Whether a result was made from the same inputs and settings, even if files are lost."""
@@ -77,13 +80,13 @@ class Store:
         self,
         table: Path,
         files: Mapping[Path, bytes],
-        sidecar: Record,
+        sidecar: Sidecar,
         mark: str,
         needs: Mapping[Path, str] | None = None,
     ) -> None:
         """Write a result. `files` includes `table`; `needs` has the digests of its sources."""
         ordered = sorted(files, key=table.__eq__)
-        provenance: Record = {
+        provenance: Sidecar = {
             "FormatVersion": FORMAT_VERSION,
             "Fingerprint": mark,
             "Files": {relpath(path, table.parent): digest(files[path]) for path in ordered},
@@ -143,7 +146,16 @@ class Store:
                 draft.unlink(missing_ok=True)
             self.withdraw([table for table in self.records() if not table.exists()])
 
-    def _record(self, table: Path) -> Record:
+    def _finished(self, kind: type[_Kind]) -> dict[Path, _Kind]:
+        """A result is of a kind if its record has all that the kind requires."""
+        found = {}
+        for table, content in self.records().items():
+            with suppress(MissingKey):
+                if table.exists():
+                    found[table] = kind.from_json(content)
+        return found
+
+    def _record(self, table: Path) -> Sidecar:
         """Empty where there is none, or none that can be read: such a result is made again."""
         try:
             record = read_json(sidecar_path(table))

@@ -6,19 +6,20 @@ must agree, even if the call is cut short.
 """
 
 import logging
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from rsdcm_bids._names import entities, scan_name
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids.derivatives._correlations import correlation_path
-from rsdcm_bids.derivatives._fit_files import model_settings, split_name
+from rsdcm_bids.derivatives._fit_files import split_name
+from rsdcm_bids.derivatives._fit_record import FitRecord, ModelSettings
 from rsdcm_bids.derivatives._formats import SOFTWARE
 from rsdcm_bids.derivatives._group_files import find_analyses
+from rsdcm_bids.derivatives._series_record import SeriesRecord, SeriesSettings
 from rsdcm_bids.derivatives._status import update_status
-from rsdcm_bids.derivatives._store import Record, Store
+from rsdcm_bids.derivatives._store import Store
 
 logger = logging.getLogger(__name__)
 
@@ -27,49 +28,42 @@ def clear_outdated(
     store: Store,
     runs: Collection[str],
     networks: Collection[str | None],
-    series_settings: Mapping[str, Any],
+    settings: SeriesSettings | None,
     model: ModelOptions,
     source: Path | None = None,
 ) -> list[Path]:
-    """Withdraw what disagrees with a call that is about to fit `runs`, and return it."""
+    """Withdraw what disagrees with a call that is about to fit `runs`, and return it.
+
+    `settings` is None for users' tables, and `source` is the dataset that holds the runs.
+    """
     if not store.home.is_dir():
         return []
-    wanted, scans = model_settings(model), set(map(scan_name, runs)) if store.subject else set()
-    atlas = series_settings.get("Atlas")
+    wanted, scans = ModelSettings.of(model), set(map(scan_name, runs)) if store.subject else set()
+    atlas = settings.atlas if settings else None
 
-    def series_is_outdated(record: Record) -> bool:
-        if record["Run"] in runs:
-            return record["Settings"] != series_settings or record["Software"] != SOFTWARE
-        return scan_name(record["Run"]) in scans or _was_deleted(record, source)
+    def series_is_outdated(record: SeriesRecord) -> bool:
+        if record.run in runs:
+            return record.settings != settings or record.software != SOFTWARE
+        return scan_name(record.run) in scans or _was_deleted(record, source)
 
-    def fit_is_outdated(record: Record) -> bool:
-        if record["Method"] != model.method or not any(run in runs for run in record["InputRuns"]):
+    def fit_is_outdated(record: FitRecord) -> bool:
+        if record.method != model.method or not any(run in runs for run in record.input_runs):
             return False
-        used = record["Settings"]
         # Models that were fitted together share choices, and stand or fall together.
-        regrouped = used["Noise"] not in model.noise and set(used["NoiseModels"]) & set(model.noise)
-        changed = any(used.get(key) != value for key, value in wanted.items())
-        return changed or bool(regrouped and record["Network"] in networks)
+        shared = set(record.settings.noise_models) & set(model.noise)
+        regrouped = bool(shared) and record.noise not in model.noise
+        return record.settings.model != wanted or (regrouped and record.network in networks)
 
     with store.locked():
         store.clear_debris()
-        records = {
-            table: record
-            for table, record in store.records().items()
-            if record.get("Atlas") == atlas
-        }
-        outdated = [
-            table
-            for table, record in records.items()
-            if ("Confounds" in record and series_is_outdated(record))
-            or ("ModelFile" in record and fit_is_outdated(record))
-        ]
-        removed = withdraw(store, outdated)
+        series = {path: record for path, record in store.series().items() if record.atlas == atlas}
+        fits = {path: record for path, record in store.fits().items() if record.atlas == atlas}
+        outdated = [table for table, record in series.items() if series_is_outdated(record)]
+        outdated += [table for table, record in fits.items() if fit_is_outdated(record)]
+        removed = withdraw(store, sorted(outdated))
         # A network's correlations go with its last fit, which may have joined other runs.
         fitted = {split_name(table)[0] for table in store.fits()}
-        orphans = [
-            split_name(table)[0] for table in removed if "ModelFile" in records.get(table, {})
-        ]
+        orphans = [split_name(table)[0] for table in removed if table in fits]
         if store.subject:
             store.withdraw(correlation_path(stem) for stem in orphans if stem not in fitted)
     if removed:
@@ -77,11 +71,11 @@ def clear_outdated(
     return removed
 
 
-def _was_deleted(record: Record, source: Path | None) -> bool:
+def _was_deleted(record: SeriesRecord, source: Path | None) -> bool:
     """Whether the input is gone from a folder that is still there: a run that was thrown out."""
     if source is None:
         return False
-    path = source / record["Sources"][0].split(":", 2)[2]
+    path = source / record.sources[0].split(":", 2)[2]
     return path.parent.is_dir() and not path.exists() and not path.is_symlink()
 
 

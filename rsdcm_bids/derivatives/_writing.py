@@ -37,14 +37,15 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 def json_bytes(content: Any) -> bytes:
     """Strict JSON: arrays become lists, and NaN becomes null."""
-    return (json.dumps(_plain(content), indent=2, allow_nan=False) + "\n").encode()
+    return (json.dumps(plain(content), indent=2, allow_nan=False) + "\n").encode()
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """The value as it would be read back from JSON."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,6 +1,7 @@
-"""The group report, from the files in OUT_DIR/group and the subjects' sidecars."""
+"""The group report, from the files in OUT_DIR/group and the subjects' records."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -15,6 +16,7 @@ from rsdcm_bids._names import GRID, stem
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._design import MEAN
 from rsdcm_bids.analysis.group._edges import ALPHA
+from rsdcm_bids.derivatives._fit_record import FitRecord, Regions
 from rsdcm_bids.derivatives._formats import sidecar_path
 from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses
 from rsdcm_bids.derivatives._stored_fits import find_fits, subject_folders
@@ -123,7 +125,7 @@ def _effect(
     effect, error, z, p_fwe, p_fdr = (
         files.matrix(contrast["Label"], stat) for stat in ("effect", "se", "z", "pfwe", "pfdr")
     )
-    people, regions = files.matrix(MEAN, "n"), summary["Regions"]
+    people, regions = files.matrix(MEAN, "n"), Regions.from_json(summary["Regions"])
     significant = (p_fwe <= ALPHA).to_numpy()
     counts = {
         "n_tested": int(z.notna().to_numpy().sum()),
@@ -146,7 +148,7 @@ def _effect(
         crowded=crowded,
         brain=draw_brain(shown, regions),
         rows=[
-            [regions["Name"][source], regions["Name"][target]]
+            [regions.names[source], regions.names[target]]
             + [matrix.iat[target, source] for matrix in (effect, error, z, p_fwe, p_fdr, people)]
             for target, source in listed
         ],
@@ -163,7 +165,9 @@ def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
         "reliability.html",
         summary=summary,
         quartiles=np.quantile(values, [0.25, 0.5, 0.75]) if values.size else [None] * 3,
-        matrix=draw_matrix({"ICC": icc}, networks_of(summary["Regions"]), limit=1),
+        matrix=draw_matrix(
+            {"ICC": icc}, networks_of(Regions.from_json(summary["Regions"])), limit=1
+        ),
         histogram=draw(_plot_icc, values, size=(HALF, 2.6)),
     )
 
@@ -180,19 +184,28 @@ def _quality_rows(out_dir: Path) -> list[dict[str, Any]]:
     for subject, folder in subject_folders(out_dir).items():
         page = out_dir / f"sub-{subject}.html"
         for verdict in judge_runs(folder / f"{folder.name}_status.tsv", find_fits(folder)):
-            row = dict.fromkeys(["minutes", "censored", "motion", "RhoFC", "HeldOutGain"])
-            if sidecars := [fit.sidecar for fit in verdict.fits]:
-                first = sidecars[0]
-                row["minutes"] = first["NumberOfVolumesUsed"] * first["RepetitionTime"] / 60
-                row["censored"] = 100 * (
-                    1 - first["NumberOfVolumesUsed"] / first["NumberOfVolumes"]
-                )
-                row["motion"] = first["MeanFramewiseDisplacement"]
-                for key in ("RhoFC", "HeldOutGain"):
-                    row[key] = min((s[key] for s in sidecars if s[key] is not None), default=None)
-            # Sidecars of thousands of people need not stay in memory.
+            row = _quality([fit.record for fit in verdict.fits])
+            # Records of thousands of people need not stay in memory.
             verdict.fits.clear()
             link = quote(page.name) if page.exists() else None
             row["run"] = stem(verdict.run, ("sub", *GRID)).replace("_", " ")
             rows.append(row | {"subject": folder.name, "link": link, "verdict": verdict})
     return rows
+
+
+def _quality(fits: list[FitRecord]) -> dict[str, Any]:
+    """A run's figures, with the worst of its fits."""
+    if not fits:
+        return dict.fromkeys(["minutes", "censored", "motion", "rho_fc", "gain"])
+
+    def lowest(values: Iterable[float | None]) -> float | None:
+        return min((value for value in values if value is not None), default=None)
+
+    first = fits[0]
+    return {
+        "minutes": first.n_volumes_used * first.t_r / 60,
+        "censored": 100 * (1 - first.n_volumes_used / first.n_volumes),
+        "motion": first.mean_fd,
+        "rho_fc": lowest(fit.rho_fc for fit in fits),
+        "gain": lowest(fit.diagnostics.held_out_gain for fit in fits),
+    }

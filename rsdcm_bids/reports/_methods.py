@@ -1,15 +1,16 @@
-"""The methods paragraph, written from what the fits' sidecars say was done."""
+"""The methods paragraph, written from what the fits' records say was done."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from rsdcm_bids.datasets._denoising import describe_strategy
 from rsdcm_bids.datasets._inspection import MAX_CENSORED
+from rsdcm_bids.derivatives._fit_record import FitRecord, ModelSettings, Regions
+from rsdcm_bids.derivatives._series_record import TABLE, XCPD, SeriesSettings
 from rsdcm_bids.derivatives._writing import write_text
-
-Sidecar = dict[str, Any]
+from rsdcm_bids.regions._subsets import REDUCED, WHOLE
 
 _REFERENCES = {
     "Esteban et al., 2019": "Esteban O, et al. (2019). fMRIPrep: a robust preprocessing pipeline "
@@ -35,12 +36,12 @@ _NOISE = {
 }
 _EM = "The model was fitted by expectation maximisation, with sparse Bayesian learning of edges."
 _CITATION = Path("logs", "CITATION.md")
-_PER_FIT = ("Noise", "NoiseModels")
 
 
-def write_citation(out_dir: Path, fits: Iterable[Sidecar]) -> None:
-    # A large study's sidecars would fill the memory with their lists of regions.
-    if slim := [{**fit, "Regions": None} for fit in fits]:
+def write_citation(out_dir: Path, fits: Iterable[FitRecord]) -> None:
+    # A large study's records would fill the memory with their lists of regions.
+    nothing = Regions(names=(), networks=(), centroids=(), parcels=())
+    if slim := [replace(fit, regions=nothing) for fit in fits]:
         write_text(out_dir / _CITATION, methods_text(slim))
 
 
@@ -48,12 +49,11 @@ def withdraw_citation(out_dir: Path) -> None:
     (out_dir / _CITATION).unlink(missing_ok=True)
 
 
-def methods_text(fits: Sequence[Sidecar]) -> str:
+def methods_text(fits: Sequence[FitRecord]) -> str:
     """Markdown: a paragraph for each set of settings among `fits`, and the references."""
     alike = defaultdict(list)
     for fit in fits:
-        shared = {key: value for key, value in fit["Settings"].items() if key not in _PER_FIT}
-        alike[repr((sorted(shared.items()), fit["Bootstrap"], fit["Software"]))].append(fit)
+        alike[fit.settings.series, fit.settings.model, fit.bootstrap, fit.software].append(fit)
     text = "\n\n".join(" ".join([*_series(same), *_model(same)]) for same in alike.values())
     references = [f"- {entry}" for key, entry in _REFERENCES.items() if key in text]
     return "\n".join([text, "", "## References", "", *references, ""])
@@ -64,52 +64,52 @@ def _listing(words: Iterable[str], last: str = "and") -> str:
     return f"{', '.join(others)} {last} {final}" if others else final
 
 
-def _series(fits: Sequence[Sidecar]) -> list[str]:
-    settings, kind = fits[0]["Settings"], fits[0]["InputType"]
-    if kind == "table":
+def _series(fits: Sequence[FitRecord]) -> list[str]:
+    settings = fits[0].settings.series
+    if settings is None:
         return ["Regional time series were taken as given, without further denoising."]
-    atlas = f"the {settings['Atlas']} atlas"
-    atlas += " (Gordon et al., 2016)" if settings["Atlas"] == "Gordon" else ""
-    spaces = _listing((fit["Space"] or "native" for fit in fits), "or")
-    if kind == "xcpd":
+    atlas = f"the {settings.atlas} atlas"
+    atlas += " (Gordon et al., 2016)" if settings.atlas == "Gordon" else ""
+    spaces = _listing((fit.space or "native" for fit in fits), "or")
+    if fits[0].input_type == XCPD:
         sentences = [
             f"Time series of the parcels of {atlas}, in {spaces} space, were taken from XCP-D "
             "(Mehta et al., 2024) without further denoising. Volumes that XCP-D had censored "
             "were treated as missing."
         ]
     else:
-        placements = dict.fromkeys(fit["AtlasPlacement"] for fit in fits)
+        placements = dict.fromkeys(filter(None, (fit.atlas_placement for fit in fits)))
         sentences = [
             f"BOLD series preprocessed by fMRIPrep (Esteban et al., 2019), in {spaces} space, were "
             f"averaged within the parcels of {atlas}.",
             *(f"We used {text[0].lower()}{text[1:]}" for text in placements),
             *_denoising(settings),
         ]
-    networks = dict.fromkeys(_network(fit["Network"]) for fit in fits)
+    networks = dict.fromkeys(_network(fit.network) for fit in fits)
     return [
         *sentences,
-        f"Parcels with data in under {settings['MinCoverage']:.0%} of their extent were left out, "
+        f"Parcels with data in under {settings.min_coverage:.0%} of their extent were left out, "
         f"as were runs with over {MAX_CENSORED:.0%} of their volumes censored"
-        + (f" or under {settings['MinTime']:g} s left." if settings["MinTime"] else "."),
+        + (f" or under {settings.min_time:g} s left." if settings.min_time else "."),
         f"{'Separate models were' if len(networks) > 1 else 'A model was'} fitted to "
         f"{_listing(networks)}.",
     ]
 
 
-def _network(name: str) -> str:
-    special = {"Whole": "all parcels", "Reduced53": "the whole cortex averaged into 53 regions"}
-    return special.get(name, f"the {name} network")
+def _network(name: str | None) -> str:
+    special = {WHOLE: "all parcels", REDUCED: "the whole cortex averaged into 53 regions"}
+    return special.get(name or WHOLE, f"the {name} network")
 
 
-def _denoising(settings: Sidecar) -> list[str]:
-    strategy, dummies = settings["DenoiseStrategy"], settings["DummyScans"]
+def _denoising(settings: SeriesSettings) -> list[str]:
+    strategy, dummies = settings.denoise_strategy, settings.dummy_scans
     dropped = []
     if dummies == "auto":
         dropped.append("volumes that fMRIPrep flagged as non-steady-state")
     elif dummies:
-        dropped.append(f"the first {dummies} volumes" if dummies > 1 else "the first volume")
-    if settings["FDThreshold"]:
-        dropped.append(f"volumes with framewise displacement over {settings['FDThreshold']:g} mm")
+        dropped.append("the first volume" if dummies == 1 else f"the first {dummies} volumes")
+    if settings.fd_thresh:
+        dropped.append(f"volumes with framewise displacement over {settings.fd_thresh:g} mm")
     return [
         f"We treated {' and '.join(dropped)} as missing, keeping the time axis whole."
         if dropped
@@ -120,42 +120,40 @@ def _denoising(settings: Sidecar) -> list[str]:
     ]
 
 
-def _model(fits: Sequence[Sidecar]) -> list[str]:
-    first, settings = fits[0], fits[0]["Settings"]
-    noise = _listing(
-        (_NOISE[name] for name in _NOISE if any(f["NoiseModel"] == name for f in fits)), "or"
-    )
+def _model(fits: Sequence[FitRecord]) -> list[str]:
+    first, settings = fits[0], fits[0].settings.model
+    noise = _listing((_NOISE[name] for name in _NOISE if any(f.noise == name for f in fits)), "or")
     sentences = [
-        f"Effective connectivity was estimated with {first['Software']}, by sparse dynamic causal "
+        f"Effective connectivity was estimated with {first.software}, by sparse dynamic causal "
         "modelling (Prando et al.). Neural activity followed linear dynamics driven by "
         f"{noise}. Each region had its own haemodynamic response, with a prior drawn from the "
         "Balloon-Windkessel model (Friston et al., 2003).",
-        *([_EM] if settings["Method"] == "em" else _spectral(settings)),
-        f"Each region's measurement variance was fixed at 1/{settings['SNR']:g} of its variance."
-        if settings["SNR"]
+        *([_EM] if settings.method == "em" else _spectral(settings)),
+        f"Each region's measurement variance was fixed at 1/{settings.snr:g} of its variance."
+        if settings.snr
         else "Measurement noise was estimated.",
     ]
-    if settings["Structure"]:
+    if settings.structure:
         sentences.append("Anatomical weights set the edges' priors; a weight of 0 forbade an edge.")
-    if settings["CombineRuns"]:
-        runs = "The runs" if first["InputType"] == "table" else "The runs of each session"
+    if settings.combine_runs:
+        runs = "The runs" if first.input_type == TABLE else "The runs of each session"
         sentences.append(f"{runs} shared one model.")
-    if compared := any(len(fit["Settings"]["NoiseModels"]) > 1 for fit in fits):
+    if compared := any(len(fit.settings.noise_models) > 1 for fit in fits):
         sentences.append("The noise models were compared by evidence and held-out likelihood.")
-    if first["Bootstrap"]:
+    if first.bootstrap:
         tested = "tested their differences and " if compared else ""
         sentences.append(
-            f"A parametric bootstrap of {first['Bootstrap']} samples {tested}gave each edge's "
+            f"A parametric bootstrap of {first.bootstrap} samples {tested}gave each edge's "
             "selection frequency."
         )
-    return [*sentences, f"The random seed was {settings['RandomSeed']}."]
+    return [*sentences, f"The random seed was {settings.random_seed}."]
 
 
-def _spectral(settings: Sidecar) -> list[str]:
-    band, common, temper = settings["Band"], settings["CommonSignals"], settings["Temper"]
+def _spectral(settings: ModelSettings) -> list[str]:
+    band, common, temper = settings.band, settings.common_signals, settings.temper
     frequencies = f"{band[0]:g} to {band[1]:g} Hz" if band else "the band that each scan held"
 
-    def value(setting: Any) -> str:
+    def value(setting: float | str) -> str:
         return "chosen from the data of each fit" if setting == "auto" else f"{setting:g}"
 
     return [

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.reports._network_plots import (
     MAX_PRINTED_REGIONS,
     plot_brain_edges,
@@ -38,17 +39,18 @@ def draw(
         return Picture(svg_uri(figure), size[0] / PAGE_WIDTH)
 
 
-def networks_of(regions: dict[str, list]) -> list[str] | None:
-    """From a sidecar's `Regions`."""
-    return None if None in regions["Network"] else regions["Network"]
+def networks_of(regions: Regions) -> list[str] | None:
+    """Each region's network, if all have one."""
+    known = [network for network in regions.networks if network is not None]
+    return known if len(known) == len(regions.names) else None
 
 
-def draw_brain(matrix: pd.DataFrame, regions: dict[str, list]) -> Picture | None:
+def draw_brain(matrix: pd.DataFrame, regions: Regions) -> Picture | None:
     """The strongest edges, if there are any and the regions have places."""
     off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]
-    if None in regions["Centroid"] or not np.nan_to_num(off_diagonal).any():
+    if None in regions.centroids or not np.nan_to_num(off_diagonal).any():
         return None
-    return draw(plot_brain_edges, matrix, regions["Centroid"], size=(PAGE_WIDTH, 4.6))
+    return draw(plot_brain_edges, matrix, regions.centroids, size=(PAGE_WIDTH, 4.6))
 
 
 def draw_matrix(

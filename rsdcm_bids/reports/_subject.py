@@ -12,7 +12,10 @@ from markupsafe import Markup
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json
 from rsdcm_bids.analysis._metrics import rho_ec, rmse
-from rsdcm_bids.derivatives._formats import MISSING, fitted_series, read_series, sidecar_path
+from rsdcm_bids.derivatives._fit_files import comparison_path
+from rsdcm_bids.derivatives._formats import MISSING, read_series, sidecar_path
+from rsdcm_bids.derivatives._series_files import SCAN_ENDING, read_coverage, series_stem
+from rsdcm_bids.derivatives._series_record import SeriesRecord
 from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.reports import _fit_plots as plots
 from rsdcm_bids.reports._methods import methods_text
@@ -47,27 +50,27 @@ def write_folder_report(out_dir: Path) -> Path:
 def _write(path: Path, title: str, status: Path, truth: pd.DataFrame | None) -> Path:
     fits = find_fits(status.parent)
     verdicts = judge_runs(status, fits)
-    scans = {fit.path.with_name(name) for fit in fits for name in fit.sidecar["SeriesFiles"]}
+    scans = {table for fit in fits for table in fit.series_tables}
     # A skipped run may have left its series, whose motion shows why.
-    scans |= set(status.parent.glob("**/sub-*_stat-mean_timeseries.tsv"))
+    scans |= set(status.parent.glob(f"**/sub-*{SCAN_ENDING}"))
     rivals = defaultdict(list)
     for fit in fits:
-        rivals[fit.stem, fit.sidecar["Method"]].append(fit)
+        rivals[fit.stem.name, fit.record.method].append(fit)
 
     parts: list[tuple[str, Callable[[], Markup]]] = []
     for scan in sorted(scans):
-        name = scan.name.removesuffix("_timeseries.tsv").rpartition("_")[0]
+        name = series_stem(scan).name
         parts.append((f"Scan · {name}", partial(_scan, scan, path.parent)))
         for key, models in list(rivals.items()):
-            if models[0].sidecar["SeriesFiles"][-1] == scan.name:
+            if models[0].record.series_files[-1] == scan.name:
                 del rivals[key]
                 for fit in models:
-                    heading = f"Network: {fit_title(fit)} · {fit.sidecar['Run']}"
+                    heading = f"Network: {fit_title(fit)} · {fit.record.run}"
                     parts.append((heading, partial(_fit, fit, truth)))
                 if len(models) > 1:
                     parts.append((f"Noise models · {key[0]}", partial(_noise_models, models)))
     if fits:
-        parts.append(("Methods", partial(methods_html, methods_text([f.sidecar for f in fits]))))
+        parts.append(("Methods", partial(methods_html, methods_text([f.record for f in fits]))))
     sections = [_section(f"part-{k + 1}", *part) for k, part in enumerate(parts)]
     several_atlases = len({verdict.atlas for verdict in verdicts}) > 1
     opening = render("verdicts.html", verdicts=verdicts, several_atlases=several_atlases)
@@ -94,34 +97,32 @@ def methods_html(markdown: str) -> Markup:
 
 
 def _scan(path: Path, out_dir: Path) -> Markup:
-    sidecar = read_json(sidecar_path(path))
+    record = SeriesRecord.read(path)
     censored = read_series(path).isna().all(axis=1).to_numpy()
-    settings, displacement = sidecar["Settings"], sidecar["FramewiseDisplacement"]
+    settings, displacement = record.settings, record.displacement
     overlay = motion = coverage = None
-    if sidecar["Overlay"]:
-        overlay = Picture(data_uri((out_dir / sidecar["Overlay"]).read_bytes(), "image/png"), 1)
+    if record.overlay:
+        overlay = Picture(data_uri((out_dir / record.overlay).read_bytes(), "image/png"), 1)
     if displacement or censored.any():
         motion = draw(
             plots.plot_motion,
             displacement or np.full(len(censored), np.nan),
             censored,
-            sidecar["RepetitionTime"],
-            threshold=settings.get("FDThreshold") if displacement else None,
+            record.t_r,
+            threshold=settings.fd_thresh if settings and displacement else None,
             size=(2 * THIRD, 2.4),
         )
-    table = path.with_name(path.name.replace("stat-mean_timeseries", "stat-coverage_bold"))
-    if table != path and table.exists():
-        shares = pd.read_csv(table, sep="\t")["coverage"].to_numpy(float)
-        coverage = draw(plots.plot_coverage, shares, settings["MinCoverage"], size=(THIRD, 2.4))
-    return render("scan.html", scan=sidecar, overlay=overlay, motion=motion, coverage=coverage)
+    if settings and (shares := read_coverage(path)) is not None:
+        coverage = draw(plots.plot_coverage, shares, settings.min_coverage, size=(THIRD, 2.4))
+    return render("scan.html", scan=record, overlay=overlay, motion=motion, coverage=coverage)
 
 
 def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
-    model, runs, effective = fit.model(), fitted_series(fit.path), fit.matrix()
-    regions = fit.sidecar["Regions"]
+    model, runs, effective = fit.model(), fit.series(), fit.matrix()
+    regions = fit.record.regions
     networks = networks_of(regions)
     layers = {"Influence (Hz)": effective}
-    if fit.sidecar["Method"] != "em":
+    if fit.record.method != "em":
         layers["Standard deviation (Hz)"] = fit.matrix("effectivesd")
         layers["Probability of the edge"] = fit.matrix("inclusion").round(2)
     # Real scans often leave no edge certain. The largest estimates are then shown all the same.
@@ -140,9 +141,9 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
     small = (THIRD, 2.9)
     return render(
         "fit.html",
-        fit=fit.sidecar,
+        fit=fit.record,
         file=fit.path.name,
-        doubts=list(fit_doubts(fit.sidecar)),
+        doubts=list(fit_doubts(fit.record)),
         n_edges=n_edges,
         uncertain=ranked is effective,
         n_fitted=len(model.support_),
@@ -153,8 +154,8 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
         columns=list(layers),
         strongest=[
             (
-                regions["Name"][source],
-                regions["Name"][target],
+                regions.names[source],
+                regions.names[target],
                 [layer.iat[target, source] for layer in layers.values()],
                 effective.iat[source, target],
             )
@@ -168,9 +169,9 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
 
 
 def _noise_models(fits: Sequence[StoredFit]) -> Markup:
-    path = fits[0].path.with_name(f"{fits[0].stem}_desc-noisemodels_stats.tsv")
+    path = comparison_path(fits[0].stem)
     sidecar = read_json(sidecar_path(path)) if path.exists() else {}
-    if sidecar.get("Method") != fits[0].sidecar["Method"]:
+    if sidecar.get("Method") != fits[0].record.method:
         return render("noise_models.html", table=None)
     table = pd.read_csv(path, sep="\t", na_values=[MISSING], keep_default_na=False)
     return render(

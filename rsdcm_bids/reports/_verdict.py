@@ -1,4 +1,4 @@
-"""A plain verdict on each run, from its status and from the sidecars of its fits."""
+"""A plain verdict on each run, from its status and from the records of its fits."""
 
 import re
 from collections import defaultdict
@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from rsdcm_bids._outcomes import FITTED
+from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._status import read_status
 from rsdcm_bids.derivatives._stored_fits import StoredFit
 
@@ -37,14 +37,14 @@ class Verdict:
 
 def fit_title(fit: StoredFit) -> str:
     """What tells a fit from the others of its run."""
-    return ", ".join(filter(None, [fit.sidecar["Network"], fit.desc]))
+    return ", ".join(filter(None, [fit.record.network, fit.desc]))
 
 
 def judge_runs(status: Path, fits: Sequence[StoredFit]) -> list[Verdict]:
     """One verdict for each row of the status table, and for fits that it does not list yet."""
     by_output = defaultdict(list)
     for fit in fits:
-        by_output[fit.sidecar["Run"], fit.sidecar["Atlas"] or ""].append(fit)
+        by_output[fit.record.run, fit.record.atlas or ""].append(fit)
     rows = read_status(status).to_dict("records") if status.exists() else []
     listed = {(row["output"], row["atlas"]) for row in rows}
     rows += [
@@ -67,7 +67,7 @@ def _doubts(fits: Sequence[StoredFit]) -> list[str]:
     """Each kind of doubt once, with the range of its figures and the fits that it concerns."""
     kinds = defaultdict(list)
     for fit in fits:
-        for doubt in fit_doubts(fit.sidecar):
+        for doubt in fit_doubts(fit.record):
             kinds[tuple(_DECIMAL.split(doubt))].append((fit_title(fit), _DECIMAL.findall(doubt)))
     doubts = []
     for words, cases in kinds.items():
@@ -81,13 +81,13 @@ def _doubts(fits: Sequence[StoredFit]) -> list[str]:
     return doubts
 
 
-def fit_doubts(sidecar: dict[str, Any]) -> Iterator[str]:
+def fit_doubts(record: FitRecord) -> Iterator[str]:
     """Doubts about the scan, then the fit's own, which cover convergence and censoring."""
-    if (displacement := sidecar["MeanFramewiseDisplacement"] or 0) > MAX_MEAN_DISPLACEMENT:
+    if (displacement := record.mean_fd or 0) > MAX_MEAN_DISPLACEMENT:
         yield f"The head moved much: mean framewise displacement is {displacement:.2f} mm."
-    uncovered, n_regions = len(sidecar["UncoveredRegions"]), len(sidecar["Regions"]["Name"])
+    uncovered, n_regions = len(record.uncovered), len(record.regions.names)
     if uncovered > MAX_UNCOVERED * n_regions:
         yield f"{uncovered} of the {n_regions} regions have no data."
-    if sidecar["RhoFC"] is not None and sidecar["RhoFC"] < MIN_RHO_FC:
-        yield f"The model reproduces the correlations poorly (r = {sidecar['RhoFC']:.2f})."
-    yield from sidecar["Warnings"]
+    if record.rho_fc is not None and record.rho_fc < MIN_RHO_FC:
+        yield f"The model reproduces the correlations poorly (r = {record.rho_fc:.2f})."
+    yield from record.diagnostics.warnings

@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError, Skip
-from rsdcm_bids._files import file_digest, read_json
+from rsdcm_bids._files import file_digest
 from rsdcm_bids._names import REPEAT, stem
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
@@ -20,28 +21,36 @@ from rsdcm_bids.analysis._diagnostics import diagnose
 from rsdcm_bids.analysis._metrics import rho_fc
 from rsdcm_bids.derivatives._correlations import correlation_files, correlation_path
 from rsdcm_bids.derivatives._fit_files import (
+    comparison_path,
     description,
     matrix_path,
-    model_files,
     model_path,
-    model_settings,
-    statistic_sidecar,
+    publish_comparison,
+    publish_fit,
+)
+from rsdcm_bids.derivatives._fit_record import (
+    Diagnostics,
+    FitOrigin,
+    FitRecord,
+    FitSettings,
+    ModelSettings,
+    Regions,
 )
 from rsdcm_bids.derivatives._formats import (
     SOFTWARE,
     read_series,
     sidecar_path,
     source_uri,
-    table_bytes,
 )
-from rsdcm_bids.derivatives._store import Record, Store, fingerprint
+from rsdcm_bids.derivatives._series_files import store_of
+from rsdcm_bids.derivatives._series_record import SeriesRecord
+from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.derivatives._withdrawal import withdraw
 from rsdcm_bids.inference._checks import NOISE_MODELS
 from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.steps._series import recorded_atlas, store_of
 from rsdcm_bids.tables._tables import read_structure
 
 COMBINED = "combined"
@@ -61,7 +70,7 @@ class _Problem:
     covered: np.ndarray
     parcels: list[str]
     needs: dict[Path, str]
-    facts: Record
+    origin: FitOrigin
 
     @property
     def series(self) -> list[pd.DataFrame]:
@@ -95,13 +104,12 @@ def make_fits(
     """
     problem = _pose(tables, network, options)
     store, noise_models = problem.store, sorted(options.noise)
-    mark = fingerprint(problem.facts, list(problem.needs.values()), noise_models)
+    mark = fingerprint(problem.origin.to_json(), list(problem.needs.values()), noise_models)
     fits = {
         noise: matrix_path(problem.stem, "effective", description(noise, options.method))
         for noise in noise_models
     }
-    comparison_table = Path(f"{problem.stem}_desc-noisemodels_stats.tsv")
-    results = [*fits.values(), *([comparison_table] if len(fits) > 1 else [])]
+    results = [*fits.values(), *([comparison_path(problem.stem)] if len(fits) > 1 else [])]
     withdraw(store, [table for table in results if not store.has_mark(table, mark)])
     if network:
         _write_correlations(problem)
@@ -110,7 +118,7 @@ def make_fits(
 
     if (count := problem.covered.sum()) < 2:
         raise Skip(f"Only {count} of its {len(problem.covered)} regions have data; a fit needs 2.")
-    check_size(int(count), problem.facts["NumberOfVolumes"], options.method, memory_mb)
+    check_size(int(count), problem.origin.n_volumes, options.method, memory_mb)
     pulse = Pulse(problem.stem.name)
     models, comparison = _fit(problem, options, n_jobs, pulse)
     for noise, table in fits.items():
@@ -118,15 +126,18 @@ def make_fits(
             if pulse.is_long:
                 logger.info("  %s: checking the %s fit on halves of the data", pulse.label, noise)
             frequency = comparison.selection_frequency.get(noise) if comparison else None
-            _write_fit(problem, table, models[noise], frequency, mark)
+            record = _describe_fit(problem, models[noise])
+            publish_fit(store, problem.stem, models[noise], frequency, record, mark, problem.needs)
     if comparison and len(fits) > 1:
-        _write_comparison(problem, comparison_table, comparison, list(fits.values()), mark)
+        publish_comparison(
+            store, problem.stem, comparison, problem.origin, list(fits.values()), mark
+        )
     return _outcome(fits, reused=False)
 
 
 def _outcome(fits: dict[str, Path], reused: bool) -> Outcome:
     doubts = (
-        text for table in fits.values() for text in read_json(sidecar_path(table))["Warnings"]
+        text for table in fits.values() for text in FitRecord.read(table).diagnostics.warnings
     )
     return Outcome(FITTED, "", tuple(fits.values()), reused, tuple(dict.fromkeys(doubts)))
 
@@ -134,51 +145,61 @@ def _outcome(fits: dict[str, Path], reused: bool) -> Outcome:
 def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) -> _Problem:
     store = store_of(tables[0])
     with store.locked():
-        records = [read_json(sidecar_path(table)) for table in tables]
+        records = [SeriesRecord.read(table) for table in tables]
         needs = {table: file_digest(table) for table in tables}
         frames = [read_series(table) for table in tables]
     first, parcels = records[0], list(frames[0].columns)
     frames = _combinable(records, frames)
-    subset = select_subset(recorded_atlas(first, parcels), network or WHOLE)
+    subset = select_subset(first.restore_atlas(parcels), network or WHOLE)
     runs = [
         pd.DataFrame(subset.series(frame.to_numpy()), columns=list(subset.names))
         for frame in frames
     ]
     covered = np.all([run.notna().any() for run in runs], axis=0)
 
-    name = first["Run"]
+    name = first.run
     if options.combine_runs or len(tables) > 1:
         name = stem(name, REPEAT) if store.subject else COMBINED
-    entities = f"_atlas-{first['Atlas']}_seg-{subset.name}" if network else ""
-    volumes = [record["NumberOfVolumes"] for record in records]
-    motion = [record["MeanFramewiseDisplacement"] for record in records]
-    facts = {
-        "Sources": [source_uri(table, store.root) for table in tables],
-        "Run": name,
-        "InputRuns": [record["Run"] for record in records],
-        "SeriesFiles": [table.name for table in tables],
-        "Network": network and subset.name,
-        **{key: first[key] for key in ("Atlas", "AtlasPlacement", "Space", "InputType")},
-        "Method": options.method,
-        "Settings": first["Settings"] | model_settings(options),
-        "Bootstrap": options.bootstrap,
-        "RepetitionTime": first["RepetitionTime"],
-        "NumberOfVolumes": sum(volumes),
-        "MeanFramewiseDisplacement": None if None in motion else np.average(motion, None, volumes),
-        "UncoveredRegions": [
-            name for name, has in zip(subset.names, covered, strict=True) if not has
-        ],
-    }
-    facts["Settings"]["NoiseModels"] = sorted(options.noise)
+    origin = FitOrigin(
+        sources=tuple(source_uri(table, store.root) for table in tables),
+        run=name,
+        input_runs=tuple(record.run for record in records),
+        series_files=tuple(table.name for table in tables),
+        network=network and subset.name,
+        atlas=first.atlas,
+        atlas_placement=first.atlas_placement,
+        space=first.space,
+        input_type=first.input_type,
+        method=options.method,
+        settings=FitSettings(
+            series=first.settings,
+            model=ModelSettings.of(options),
+            noise_models=tuple(sorted(options.noise)),
+        ),
+        bootstrap=options.bootstrap,
+        t_r=first.t_r,
+        n_volumes=sum(record.n_volumes for record in records),
+        mean_fd=_mean_displacement(records),
+        uncovered=tuple(compress(subset.names, ~covered)),
+    )
+    entities = f"_atlas-{first.atlas}_seg-{subset.name}" if network else ""
     prefix = tables[0].with_name(name + entities)
-    return _Problem(store, prefix, subset, runs, covered, parcels, needs, facts)
+    return _Problem(store, prefix, subset, runs, covered, parcels, needs, origin)
 
 
-def _combinable(records: list[Record], frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+def _mean_displacement(records: list[SeriesRecord]) -> float | None:
+    """Over all the runs' volumes, if every run has one."""
+    motion = [record.mean_fd for record in records if record.mean_fd is not None]
+    if len(motion) < len(records):
+        return None
+    return float(np.average(motion, weights=[record.n_volumes for record in records]))
+
+
+def _combinable(records: list[SeriesRecord], frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
     """The runs with their columns in one order."""
     for record, frame in zip(records, frames, strict=True):
-        pair = f"{records[0]['Run']} and {record['Run']} cannot share a model"
-        times = records[0]["RepetitionTime"], record["RepetitionTime"]
+        pair = f"{records[0].run} and {record.run} cannot share a model"
+        times = records[0].t_r, record.t_r
         if not np.isclose(*times, rtol=1e-4):
             raise InputError(
                 f"{pair}: their repetition times are {times[0]:g} and {times[1]:g} s. "
@@ -196,8 +217,7 @@ def _fit(
     if options.structure:
         structure = problem.subset.structure(read_structure(options.structure, problem.parcels))
         structure = structure[np.ix_(problem.covered, problem.covered)]
-    t_r = problem.facts["RepetitionTime"]
-    estimator = make_estimator(options, t_r, structure=structure, n_jobs=n_jobs)
+    estimator = make_estimator(options, problem.origin.t_r, structure=structure, n_jobs=n_jobs)
     series = problem.series if len(problem.runs) > 1 else problem.series[0]
     if len(options.noise) == 1 and not options.bootstrap:
         estimator.fit(series, progress=lambda iteration: pulse(f"iteration {iteration}"))
@@ -223,49 +243,22 @@ def _write_correlations(problem: _Problem) -> None:
         problem.store.publish(table, files, sidecar, mark, problem.needs)
 
 
-def _write_fit(
-    problem: _Problem, table: Path, model: SparseDCM, frequency: np.ndarray | None, mark: str
-) -> None:
-    subset, series = problem.subset, problem.series
-    facts = problem.facts | {
-        "Settings": problem.facts["Settings"] | {"Noise": model.noise},
-        "NoiseModel": model.noise,
-        "ModelFile": model_path(problem.stem, description(model.noise, model.method)).name,
-        "Band": model.band_,
-        "Temper": model.temper_,
-        "CommonSignals": model.common_signals_,
-        "NumberOfVolumesUsed": model.n_volumes_,
-        "Converged": model.converged_,
-        "Iterations": model.n_iter_,
-        "RhoFC": rho_fc(model.functional_connectivity_, list(series)),
-        "LogEvidence": model.log_evidence_,
-        **diagnose(model, series),
-    }
-    unknown = [None] * len(subset.names)
-    regions = {
-        "Name": subset.names,
-        "Network": subset.networks or unknown,
-        "Centroid": unknown
-        if subset.centroids is None
-        else [point.round(1) if np.isfinite(point).all() else None for point in subset.centroids],
-        "Parcels": [[problem.parcels[i] for i in members] for members in subset.members],
-    }
-    files = model_files(problem.stem, model, frequency, subset.names, facts)
-    del files[sidecar_path(table)]
-    record = statistic_sidecar("effective", facts) | {"Regions": regions}
-    problem.store.publish(table, files, record, mark, problem.needs)
-
-
-def _write_comparison(
-    problem: _Problem, table: Path, comparison: NoiseComparison, fits: list[Path], mark: str
-) -> None:
-    shared = ("Run", "Atlas", "Network", "Method", "Bootstrap")
-    sidecar = comparison.columns | {
-        "Verdict": comparison.verdict,
-        "Explanation": comparison.explanation,
-        **{key: problem.facts[key] for key in shared},
-        "Software": SOFTWARE,
-        "Sources": [source_uri(fit, problem.store.root) for fit in fits],
-    }
-    needs = {fit: file_digest(fit) for fit in fits}
-    problem.store.publish(table, {table: table_bytes(comparison.table)}, sidecar, mark, needs)
+def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
+    """The fit's record. Its diagnostics refit halves of the data, so this takes a while."""
+    series = problem.series
+    return FitRecord(
+        **vars(problem.origin),
+        software=SOFTWARE,
+        noise=model.noise,
+        model_file=model_path(problem.stem, description(model.noise, model.method)).name,
+        band=tuple(model.band_),
+        temper=model.temper_,
+        common_signals=model.common_signals_,
+        n_volumes_used=model.n_volumes_,
+        converged=model.converged_,
+        n_iterations=model.n_iter_,
+        rho_fc=rho_fc(model.functional_connectivity_, series),
+        log_evidence=model.log_evidence_,
+        diagnostics=Diagnostics.from_json(diagnose(model, series)),
+        regions=Regions.of(problem.subset, problem.parcels),
+    )

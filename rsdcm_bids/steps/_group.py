@@ -1,7 +1,7 @@
 """The group level: choose the fits, check every analysis, then run and write each."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +11,7 @@ from rsdcm_bids.analysis.group._design import MIN_SPARE_PEOPLE
 from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
 from rsdcm_bids.datasets._participants import find_participants
+from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._group_files import (
     GroupFiles,
     find_analyses,
@@ -86,8 +87,8 @@ def run_group_level(
         ("--task-id", "task", task_ids),
         ("--atlas", "atlas", atlas and [atlas]),
         ("--networks", "seg", networks),
-        ("--noise", "NoiseModel", noise),
-        ("--method", "Method", method and [method]),
+        ("--noise", "noise", noise),
+        ("--method", "method", method and [method]),
     ):
         if wanted:
             fits = _select(fits, option, key, wanted)
@@ -122,7 +123,7 @@ def run_group_level(
     rivals: dict[tuple[str, str], list[StoredFit]] = defaultdict(list)
     for plan in plans:
         for scans in plan.scans.values():
-            rivals[plan.files.stem, scans[0].sidecar["Method"]] += scans
+            rivals[plan.files.stem, scans[0].record.method] += scans
     for (stem, fitted_by), members in rivals.items():
         _compare_noise_models(members, model_comparison_path(folder, stem, fitted_by), log)
     return write_group_report(out_dir)
@@ -132,7 +133,10 @@ def _select(fits: list[StoredFit], option: str, key: str, wanted: Sequence[str])
     def plain(label: str) -> str:
         return "".join(filter(str.isalnum, label.removeprefix(f"{key}-"))).lower()
 
-    labels = [(fit.sidecar | fit.entities).get(key, "") for fit in fits]
+    known = (
+        fit.entities | {"noise": fit.record.noise, "method": fit.record.method} for fit in fits
+    )
+    labels = [found.get(key, "") for found in known]
     for label in wanted:
         if plain(label) not in set(map(plain, labels)):
             choices = ", ".join(sorted(set(labels) - {""})) or "none"
@@ -159,14 +163,14 @@ def _compare_noise_models(fits: list[StoredFit], path: Path, log: Callable[[str]
     path.with_suffix(".json").unlink(missing_ok=True)
     scans = defaultdict(list)
     for fit in fits:
-        scans[fit.entities["sub"], fit.stem].append(fit.sidecar)
-    models = {fit.sidecar["NoiseModel"] for fit in fits}
+        scans[fit.entities["sub"], fit.stem.name].append(fit.record)
+    models = {fit.record.noise for fit in fits}
     if len(models) < 2:
         return
     evidence = {
-        scan: {sidecar["NoiseModel"]: sidecar["LogEvidence"] for sidecar in sidecars}
-        for scan, sidecars in scans.items()
-        if len(sidecars) == len(models) and len(set(map(_basis_of_evidence, sidecars))) == 1
+        scan: {record.noise: record.log_evidence for record in records}
+        for scan, records in scans.items()
+        if len(records) == len(models) and len(set(map(_basis_of_evidence, records))) == 1
     }
     if len({person for person, _ in evidence}) < MIN_PEOPLE:
         log(f"No {path.name}: evidences compare only when the models share one --noise option.")
@@ -183,7 +187,5 @@ def _compare_noise_models(fits: list[StoredFit], path: Path, log: Callable[[str]
     write_model_comparison(path, table, summary)
 
 
-def _basis_of_evidence(sidecar: dict) -> str:
-    settings = {k: v for k, v in sidecar["Settings"].items() if k != "Noise"}
-    used = [sidecar[key] for key in ("Band", "Temper", "CommonSignals", "NumberOfVolumesUsed")]
-    return repr((sorted(settings.items()), used))
+def _basis_of_evidence(record: FitRecord) -> Hashable:
+    return record.settings, record.band, record.temper, record.common_signals, record.n_volumes_used

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
 from rsdcm_bids.datasets._participants import Participants
 from rsdcm_bids.derivatives._formats import source_uri
 from rsdcm_bids.derivatives._group_files import GroupFiles
-from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person, check_comparable
+from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.tables._numbers import is_number
 
@@ -31,6 +32,8 @@ CONFOUNDED = 0.01
 """The p below which a covariate is said to go with head motion. Strict, as it is tried often."""
 MAX_INFLATION = 1.5
 """Of a standard error by the quality adjustment. Beyond it, half the people are in effect lost."""
+HARMLESS_SETTINGS = ("RandomSeed", "MinTime")
+"""These may differ between people: neither changes what a fit estimates."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,31 @@ def plan_analysis(
         lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
         raise InputError(f"{files.stem}_desc-{files.desc}: {error}{lost}") from None
     scans = {person: scans[person] for person in design.people}
-    check_comparable([fit for own in scans.values() for fit in own])
+    _check_comparable([fit for own in scans.values() for fit in own])
     return Plan(files, scans, table, design, dict(sorted(left_out.items())))
+
+
+def _check_comparable(fits: Sequence[StoredFit]) -> None:
+    """Refuse fits whose differences could come from their settings rather than their people."""
+
+    def settings(fit: StoredFit) -> dict[str, Any]:
+        return fit.record.settings_json() | {"Regions": fit.record.regions.names}
+
+    first = settings(fits[0])
+    for fit in fits[1:]:
+        other = settings(fit)
+        differences = [
+            "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
+            for key in first | other
+            if first.get(key) != other.get(key) and key not in HARMLESS_SETTINGS
+        ]
+        if differences:
+            raise InputError(
+                f"{fits[0].path.name} and {fit.path.name} were fitted with different settings, "
+                f"so they cannot be compared. They differ in {', '.join(differences)}. Run the "
+                "participant level for everyone with one set of options, or select comparable "
+                "people with --participant-label."
+            )
 
 
 def _covariate(
@@ -98,10 +124,9 @@ def _covariate(
 
 
 def _mean_displacement(scans: dict[str, list[StoredFit]]) -> pd.Series:
-    key = "MeanFramewiseDisplacement"
     return pd.Series(
         {
-            person: pd.Series([fit.sidecar[key] for fit in fits], dtype=float).mean()
+            person: pd.Series([fit.record.mean_fd for fit in fits], dtype=float).mean()
             for person, fits in scans.items()
         }
     )
@@ -112,8 +137,9 @@ def run_analysis(
 ) -> list[str]:
     """Estimate, test and write. Returns the warnings."""
     fits = [fit for own in plan.scans.values() for fit in own]
-    first, n_regions = fits[0].sidecar, len(fits[0].names)
-    estimates, variances, precision, icc = _gather(plan, n_regions**2, first["Method"] != "em")
+    first = fits[0].record
+    n_regions = len(first.regions.names)
+    estimates, variances, precision, icc = _gather(plan, n_regions**2, first.method != "em")
     between_regions = ~np.eye(n_regions, dtype=bool).ravel()
     pulse = Pulse(plan.files.stem)
     allowance = bias_allowance(plan.design.matrix, precision)
@@ -135,12 +161,16 @@ def run_analysis(
     missing = Counter(
         region
         for own in plan.scans.values()
-        for region in first["Regions"]["Name"]
-        if all(region in fit.sidecar["UncoveredRegions"] for fit in own)
+        for region in first.regions.names
+        if all(region in fit.record.uncovered for fit in own)
     )
     warnings = [*_warnings(plan, fits), *_confounds(plan, allowance, adjust_quality)]
-    summary = {key: first[key] for key in ("Atlas", "Network", "Method", "NoiseModel", "Settings")}
-    summary |= {
+    summary = {
+        "Atlas": first.atlas,
+        "Network": first.network,
+        "Method": first.method,
+        "NoiseModel": first.noise,
+        "Settings": first.settings_json(),
         "NumberOfPeople": len(plan.scans),
         "NumberOfScans": len(fits),
         "PeopleWithRepeatedScans": sum(len(own) > 1 for own in plan.scans.values()),
@@ -158,8 +188,8 @@ def run_analysis(
         "PeopleMissingRegion": dict(missing),
         "UntestedEdges": int(np.isnan(result.z[0, between_regions]).sum()),
         "Warnings": warnings,
-        "Software": first["Software"],
-        "Regions": first["Regions"],
+        "Software": first.software,
+        "Regions": first.regions.to_json(),
         "Sources": [source_uri(fit.path, out_dir) for fit in fits],
     }
     design = pd.DataFrame(plan.design.matrix, columns=labels)
@@ -208,7 +238,7 @@ def _gather(
 
 
 def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
-    if fits[0].sidecar["Method"] == "em":
+    if fits[0].record.method == "em":
         yield (
             "EM fits carry no uncertainty, so everyone weighs the same, and the estimates are "
             "shrunk, more so in short or noisy scans. Compare groups with the spectral estimator."
@@ -218,15 +248,15 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
             f"With {len(plan.scans)} people, the family-wise p cannot fall below about "
             f"{smallest:.2f}, however strong the effect."
         )
-    if stopped := sum(not fit.sidecar["Converged"] for fit in fits):
+    if stopped := sum(not fit.record.converged for fit in fits):
         yield f"{stopped} of the {len(fits)} fits did not converge. They are included."
-    for key, name in (
-        ("RepetitionTime", "repetition time"),
-        ("Space", "space"),
-        ("InputType", "kind of input"),
-        ("Software", "software version"),
-    ):
-        if len(values := sorted({str(fit.sidecar[key]) for fit in fits})) > 1:
+    for name, found in {
+        "repetition time": {str(fit.record.t_r) for fit in fits},
+        "space": {str(fit.record.space) for fit in fits},
+        "kind of input": {fit.record.input_type for fit in fits},
+        "software version": {fit.record.software for fit in fits},
+    }.items():
+        if len(values := sorted(found)) > 1:
             yield (
                 f"The fits differ in {name} ({', '.join(values[:5])}). Unless that is balanced "
                 "over the design, add it as a covariate."

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from rsdcm_bids.datasets._dataset import is_surface
 from rsdcm_bids.derivatives._formats import describe_dataset
+from rsdcm_bids.derivatives._series_record import SeriesSettings
 from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.derivatives._withdrawal import clear_outdated
 from rsdcm_bids.regions._surface_atlas import fetch_gordon_surface
 from rsdcm_bids.reports._methods import withdraw_citation, write_citation
 from rsdcm_bids.steps._plan import Plan
-from rsdcm_bids.steps._series import series_settings
 
 logger = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ def prepare_output(plan: Plan, out_dir: Path) -> None:
     if plan.atlas.path is None and all(is_surface(run.path) for run in runs):
         fetch_gordon_surface()
     describe_dataset(out_dir, plan.dataset.root)
-    settings = series_settings(plan.series, plan.atlas, plan.dataset.is_xcpd)
+    settings = SeriesSettings.of(plan.series, plan.atlas, plan.dataset.is_xcpd)
     removed = []
     for subject in plan.subjects:
         store, names = Store(out_dir, subject.subject), [run.row.run for run in subject.runs]

@@ -1,16 +1,16 @@
 """The first step: from a scan or a table to denoised regional time series on the disk."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import NoContent, digest, file_digest
+from rsdcm_bids._files import NoContent, file_digest
 from rsdcm_bids._names import dataset_root, entities, func_folder, run_name
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
@@ -18,41 +18,43 @@ from rsdcm_bids.datasets import _xcpd
 from rsdcm_bids.datasets._dataset import is_parcellated, is_surface
 from rsdcm_bids.datasets._denoising import denoise
 from rsdcm_bids.datasets._inspection import Inspection, inspect_run
-from rsdcm_bids.derivatives._correlations import correlation_files
-from rsdcm_bids.derivatives._formats import SOFTWARE, input_uri, table_bytes, table_files
-from rsdcm_bids.derivatives._store import Record, Store, fingerprint
+from rsdcm_bids.derivatives._formats import (
+    SOFTWARE,
+    describe_dataset,
+    input_uri,
+)
+from rsdcm_bids.derivatives._series_files import SCAN_ENDING, TABLE_ENDING, publish_series
+from rsdcm_bids.derivatives._series_record import (
+    CIFTI,
+    NIFTI,
+    TABLE,
+    XCPD,
+    Parcels,
+    SeriesOrigin,
+    SeriesSettings,
+)
+from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.derivatives._withdrawal import withdraw
 from rsdcm_bids.inference._limits import check_size
-from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
 from rsdcm_bids.regions._extraction import extract
+from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.tables._tables import read_series
 
-XCPD = "xcpd"
-TABLE_ENDING = "_desc-input_timeseries.tsv"
 
-DrawOverlay = Callable[[np.ndarray, np.ndarray, np.ndarray], bytes]
+class _Series(NamedTuple):
+    """Denoised values [time, parcel], and what is known of how the atlas met the scan."""
 
-
-def series_settings(options: SeriesOptions, atlas: Atlas, is_xcpd: bool) -> dict[str, Any]:
-    """What must agree between series that are to be compared. Files count by their content."""
-    own = [] if atlas.is_gordon else [atlas.path, options.atlas_labels]
-    digests = [file_digest(Path(path)) for path in own if path]
-    return {
-        "Atlas": atlas.name,
-        "AtlasDigest": digest("".join(digests).encode()) if digests else None,
-        "MinCoverage": float(options.min_coverage),
-        "DenoiseStrategy": XCPD if is_xcpd else options.denoise_strategy,
-        "FDThreshold": None if is_xcpd else float(options.fd_thresh),
-        "DummyScans": None if is_xcpd else options.dummy_scans,
-        "MinTime": float(options.min_time),
-    }
+    values: np.ndarray
+    coverage: np.ndarray | None
+    placement: str | None = None
+    overlay: bytes | None = None
 
 
 def make_series(
     path: Path,
     out_dir: Path,
     options: SeriesOptions,
-    draw_overlay: DrawOverlay,
     *,
     confounds: Path | None = None,
     mask: Path | None = None,
@@ -65,48 +67,30 @@ def make_series(
     atlas = None if is_xcpd else load_atlas(options.atlas, options.atlas_labels)
     atlas_name = atlas.name if atlas else _xcpd.atlas_of(path)
     name, store = run_name(path), Store(out_dir, entities(path)["sub"])
-    stem = func_folder(out_dir, name) / f"{name}_atlas-{atlas_name}"
-    table = Path(f"{stem}_stat-mean_timeseries.tsv")
+    table = func_folder(out_dir, name) / f"{name}_atlas-{atlas_name}{SCAN_ENDING}"
 
     with _withdrawing_on_error(store, table):
         run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
         atlas = atlas or _xcpd.xcpd_atlas(path, options.atlas_labels)
-        sidecar = _describe_run(path, run, atlas, options)
-        plan = run.denoising
-        # The plan stands for sidecars that chose the confounds, such as aCompCor's.
-        mark = fingerprint(sidecar, plan.keep, [file_digest(source) for source in run.sources])
-    done = Outcome(FITTED, " ".join(run.warnings), (table,))
-    if store.is_current(table, mark):
-        return replace(done, reused=True)
-    if not store.has_mark(table, mark):
-        withdraw(store, [table])
-
-    files = {}
-    if run.table is not None:
-        values = run.table[list(atlas.names)].to_numpy(copy=True)
-        coverage = _xcpd.read_coverage(_xcpd.find_coverage(path), atlas.names)
-        if coverage is not None:
-            values[:, coverage < options.min_coverage] = np.nan
-    else:
-        extraction = extract(
-            path,
-            atlas,
-            space=entities(path).get("space"),
-            mask=run.mask,
-            keep=plan.keep,
-            min_coverage=options.min_coverage,
+        origin = _describe_run(path, run, atlas, options)
+        digests = [file_digest(source) for source in run.sources]
+        # The origin stands for sidecars that chose the confounds, such as aCompCor's.
+        mark = fingerprint(origin.to_json(), run.denoising.keep, digests)
+    reused = _keep_or_withdraw(store, table, mark)
+    if not reused:
+        made = (
+            _take_from_xcpd(path, run.table, atlas, options)
+            if run.table is not None
+            else _extract_and_denoise(path, run, atlas, options)
         )
-        values, coverage = denoise(extraction.series, plan), extraction.coverage
-        sidecar["AtlasPlacement"] = extraction.placement
-        if (preview := extraction.preview) is not None:
-            figure = store.home / "figures" / f"{stem.name}_desc-overlay_bold.png"
-            files[figure] = draw_overlay(preview.mean, preview.labels, preview.affine)
-            sidecar["Overlay"] = figure.relative_to(out_dir).as_posix()
-    if coverage is not None:
-        files |= _coverage_files(stem, atlas, coverage, sidecar["Sources"])
-    series = pd.DataFrame(values, columns=list(atlas.names))
-    _publish(store, stem, table, series, sidecar, mark, files)
-    return done
+        series = pd.DataFrame(made.values, columns=list(atlas.names))
+        origin = replace(origin, atlas_placement=made.placement)
+        publish_series(
+            store, table, series, origin, mark, coverage=made.coverage, overlay=made.overlay
+        )
+    if not (out_dir / "dataset_description.json").exists():
+        describe_dataset(out_dir, dataset_root(path))
+    return Outcome(FITTED, " ".join(run.warnings), (table,), reused)
 
 
 def import_table(
@@ -117,39 +101,52 @@ def import_table(
     with _withdrawing_on_error(store, table):
         series = read_series(path)
     check_size(int(series.notna().any().sum()), len(series), method, memory_mb)
-    gordon, names = load_atlas(GORDON), list(series.columns)
-    regions: Record = {"Network": None, "Centroid": None}
-    if set(names) <= set(gordon.names):
-        places = [gordon.names.index(name) for name in names]
-        regions = {key: [values[i] for i in places] for key, values in _regions(gordon).items()}
-    sidecar = _blank_sidecar(name, "table", t_r, [path.name], regions)
-    mark = fingerprint(sidecar, file_digest(path))
-    reused = store.is_current(table, mark)
+    origin = SeriesOrigin(
+        software=SOFTWARE,
+        sources=(path.name,),
+        run=name,
+        input_type=TABLE,
+        t_r=t_r,
+        parcels=Parcels.of(load_atlas(GORDON), list(series.columns)),
+    )
+    mark = fingerprint(origin.to_json(), file_digest(path))
+    reused = _keep_or_withdraw(store, table, mark)
     if not reused:
-        if not store.has_mark(table, mark):
-            withdraw(store, [table])
-        _publish(store, out_dir / name, table, series, sidecar, mark, {})
+        publish_series(store, table, series, origin, mark)
     return Outcome(FITTED, files=(table,), reused=reused)
 
 
-def store_of(table: Path) -> Store:
-    """The store that holds written series."""
-    if table.name.endswith(TABLE_ENDING):
-        return Store(table.parent)
-    return Store(dataset_root(table), entities(table).get("sub"))
-
-
-def recorded_atlas(sidecar: Record, names: list[str]) -> Atlas:
-    """The atlas of written series, in the order of their columns."""
-    atlas = atlas_from_names(sidecar["Atlas"] or "", names)
-    networks, centroids = sidecar["Regions"]["Network"], sidecar["Regions"]["Centroid"]
-    return replace(
+def _extract_and_denoise(
+    path: Path, run: Inspection, atlas: Atlas, options: SeriesOptions
+) -> _Series:
+    extraction = extract(
+        path,
         atlas,
-        names=tuple(names),
-        networks=networks and tuple(networks),
-        centroids=None if centroids is None else np.array(centroids, float),
-        is_gordon=atlas.is_gordon and atlas.names == tuple(names),
+        space=entities(path).get("space"),
+        mask=run.mask,
+        keep=run.denoising.keep,
+        min_coverage=options.min_coverage,
     )
+    values, preview = denoise(extraction.series, run.denoising), extraction.preview
+    overlay = overlay_png(preview.mean, preview.labels, preview.affine) if preview else None
+    return _Series(values, extraction.coverage, extraction.placement, overlay)
+
+
+def _take_from_xcpd(
+    path: Path, table: pd.DataFrame, atlas: Atlas, options: SeriesOptions
+) -> _Series:
+    values = table[list(atlas.names)].to_numpy(copy=True)
+    coverage = _xcpd.read_coverage(_xcpd.find_coverage(path), atlas.names)
+    if coverage is not None:
+        values[:, coverage < options.min_coverage] = np.nan
+    return _Series(values, coverage)
+
+
+def _keep_or_withdraw(store: Store, table: Path, mark: str) -> bool:
+    """Whether the series are current. Those of other inputs or settings are withdrawn."""
+    if not store.has_mark(table, mark):
+        withdraw(store, [table])
+    return store.is_current(table, mark)
 
 
 @contextmanager
@@ -164,77 +161,24 @@ def _withdrawing_on_error(store: Store, table: Path) -> Iterator[None]:
         raise
 
 
-def _regions(atlas: Atlas) -> Record:
-    return {"Network": atlas.networks, "Centroid": atlas.centroids}
-
-
-def _blank_sidecar(run: str, kind: str, t_r: float, sources: list[str], regions: Record) -> Record:
-    return {
-        "Description": "One row a volume and one column a parcel. Censored volumes and parcels "
-        "without data are n/a.",
-        "Software": SOFTWARE,
-        "Sources": sources,
-        "Run": run,
-        "InputType": kind,
-        "RepetitionTime": t_r,
-        **dict.fromkeys(("Space", "Atlas", "AtlasPlacement", "Overlay")),
-        "Settings": {},
-        "Confounds": [],
-        "DummyScans": 0,
-        "Warnings": [],
-        "MeanFramewiseDisplacement": None,
-        "FramewiseDisplacement": None,
-        "Regions": regions,
-    }
-
-
-def _describe_run(path: Path, run: Inspection, atlas: Atlas, options: SeriesOptions) -> Record:
-    kind = XCPD if is_parcellated(path) else "cifti" if is_surface(path) else "nifti"
-    sources = [input_uri(source) for source in run.sources]
-    return _blank_sidecar(run_name(path), kind, run.t_r, sources, _regions(atlas)) | {
-        "Space": entities(path).get("space"),
-        "Atlas": atlas.name,
-        "Settings": series_settings(options, atlas, kind == XCPD),
-        "Confounds": run.denoising.names,
-        "DummyScans": run.denoising.n_dummy,
-        "Warnings": run.warnings,
-        "MeanFramewiseDisplacement": run.denoising.mean_fd,
-        "FramewiseDisplacement": run.denoising.framewise_displacement,
-    }
-
-
-def _coverage_files(
-    stem: Path, atlas: Atlas, coverage: np.ndarray, sources: list[str]
-) -> dict[Path, bytes]:
-    sidecar = {
-        "Node": {"Description": "The parcel."},
-        "coverage": {"Description": "The share of the parcel that has data, from 0 to 1."},
-        "Software": SOFTWARE,
-        "Sources": sources,
-    }
-    frame = pd.DataFrame({"Node": atlas.names, "coverage": coverage})
-    return table_files(Path(f"{stem}_stat-coverage_bold.tsv"), frame, sidecar)
-
-
-def _publish(
-    store: Store,
-    stem: Path,
-    table: Path,
-    series: pd.DataFrame,
-    sidecar: Record,
-    mark: str,
-    files: dict[Path, bytes],
-) -> None:
-    present = series.notna()
-    if not present.any(axis=None):
-        raise InputError(
-            f"No region of {sidecar['Run']} has data. If it is a scan, check that the atlas is in "
-            "its space, or lower --min-coverage."
-        )
-    counts = {
-        "NumberOfVolumes": len(series),
-        "NumberOfVolumesUsed": int(present.any(axis=1).sum()),
-        "UncoveredParcels": list(series.columns[~present.any()]),
-    }
-    files = files | correlation_files(stem, [series], [table], store.root)
-    store.publish(table, files | {table: table_bytes(series)}, counts | sidecar, mark)
+def _describe_run(
+    path: Path, run: Inspection, atlas: Atlas, options: SeriesOptions
+) -> SeriesOrigin:
+    kind = XCPD if is_parcellated(path) else CIFTI if is_surface(path) else NIFTI
+    plan, displacement = run.denoising, run.denoising.framewise_displacement
+    return SeriesOrigin(
+        software=SOFTWARE,
+        sources=tuple(map(input_uri, run.sources)),
+        run=run_name(path),
+        input_type=kind,
+        t_r=run.t_r,
+        space=entities(path).get("space"),
+        atlas=atlas.name,
+        settings=SeriesSettings.of(options, atlas, kind == XCPD),
+        confounds=plan.names,
+        n_dummy=plan.n_dummy,
+        warnings=run.warnings,
+        mean_fd=plan.mean_fd,
+        displacement=None if displacement is None else tuple(displacement.tolist()),
+        parcels=Parcels.of(atlas, atlas.names),
+    )

@@ -11,6 +11,7 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import require_content
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids._outcomes import FAILED, FITTED, RunStatus, attempt, conclude
+from rsdcm_bids.derivatives._series_files import TABLE_ENDING
 from rsdcm_bids.derivatives._status import update_status
 from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.derivatives._withdrawal import clear_outdated
@@ -18,7 +19,7 @@ from rsdcm_bids.reports._methods import withdraw_citation, write_citation
 from rsdcm_bids.reports._subject import write_folder_report
 from rsdcm_bids.steps._fit import make_fits
 from rsdcm_bids.steps._plan import check_model_options
-from rsdcm_bids.steps._series import TABLE_ENDING, import_table
+from rsdcm_bids.steps._series import import_table
 
 
 def fit_tables(
@@ -34,7 +35,7 @@ def fit_tables(
     require_content(*tables)
     names = _names(list(dict.fromkeys(tables)), out_dir)
     store = Store(out_dir)
-    if clear_outdated(store, names.values(), [None], {}, model):
+    if clear_outdated(store, names.values(), [None], None, model):
         withdraw_citation(out_dir)
     rows = []
     groups = [list(names)] if model.combine_runs else [[path] for path in names]

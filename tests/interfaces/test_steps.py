@@ -7,6 +7,7 @@ import pytest
 
 from rsdcm_bids import InputError, SparseDCM
 from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.derivatives._series_record import SeriesSettings
 from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.derivatives._withdrawal import clear_outdated
 from rsdcm_bids.interfaces import ExtractSeries, FitNetwork
@@ -29,7 +30,12 @@ def fit(series, network="Back", **inputs):
 
 def fitted(base):
     records = Store(base / "out", "01").fits().values()
-    return sorted(f"{record['Network']} {record['NoiseModel']}" for record in records)
+    return sorted(f"{record.network} {record.noise}" for record in records)
+
+
+def series_settings(base, **changes):
+    stored = sidecar(only(base / "out", "*_timeseries.tsv"))["Settings"]
+    return SeriesSettings.from_json(stored | changes)
 
 
 @pytest.fixture(scope="module")
@@ -68,9 +74,7 @@ ALL = ["Back ar", "Back white", "Front ar"]
     ],
 )
 def test_results_stay_only_where_their_names_tell_them_from_the_new(base, change, left):
-    settings = sidecar(only(base / "out", "*_timeseries.tsv"))["Settings"] | change.get(
-        "series", {}
-    )
+    settings = series_settings(base, **change.get("series", {}))
     model, runs = ModelOptions.pick(QUICK | change), change.get("runs", [RUN])
     clear_outdated(Store(base / "out", "01"), runs, ["Back"], settings, model, base / "in")
     assert fitted(base) == left
@@ -79,7 +83,7 @@ def test_results_stay_only_where_their_names_tell_them_from_the_new(base, change
 
 
 def test_the_results_of_a_run_that_was_thrown_out_go_with_it(base):
-    settings = sidecar(only(base / "out", "*_timeseries.tsv"))["Settings"]
+    settings = series_settings(base)
     only(base / "in", "*bold.nii.gz").unlink()
     clear_outdated(Store(base / "out", "01"), [], [], settings, ModelOptions(), base / "elsewhere")
     assert fitted(base) == ALL

@@ -11,10 +11,11 @@ from PIL import Image
 
 from rsdcm_bids._outcomes import FAILED, SKIPPED, RunStatus
 from rsdcm_bids.cli._tools import main
+from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import read_matrix
 from rsdcm_bids.derivatives._status import update_status
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.derivatives._stored_fits import find_fits
+from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.reports import _page
@@ -139,12 +140,15 @@ def test_the_group_page_in_the_browser(out, visit):
     assert re.search(r"failed\s+No confounds", page.inner_text("#summary"))
 
 
+def edited(fit, **keys):
+    """The fit, as if its sidecar held other values."""
+    return StoredFit(fit.path, FitRecord.from_json(fit.record.to_json() | keys))
+
+
 def test_the_verdict_follows_the_sidecar(out):
     def verdict(**changes):
-        fits = find_fits(out / "sub-4")
-        for fit in fits:
-            fit.sidecar["Warnings"] = []
-        fits[0].sidecar.update(changes)
+        fits = [edited(fit, Warnings=[]) for fit in find_fits(out / "sub-4")]
+        fits[0] = edited(fits[0], **changes)
         (only,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
         return f"{only.word}: {' '.join(only.doubts)}"
 
@@ -156,9 +160,10 @@ def test_the_verdict_follows_the_sidecar(out):
 
 
 def test_a_doubt_that_fits_share_is_said_once_with_its_range(out):
-    fits = find_fits(out / "sub-4")
-    for fit, value in zip(fits, ("0.12", "-0.30"), strict=True):
-        fit.sidecar["Warnings"] = [f"Halves differ (r = {value})."]
+    fits = [
+        edited(fit, Warnings=[f"Halves differ (r = {value})."])
+        for fit, value in zip(find_fits(out / "sub-4"), ("0.12", "-0.30"), strict=True)
+    ]
     (verdict,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
     assert verdict.doubts == ["Halves differ (r = -0.30 to 0.12)."]
 

@@ -10,7 +10,6 @@ from rsdcm_bids._options import ModelOptions, SeriesOptions
 from rsdcm_bids._outcomes import FITTED, RunStatus
 from rsdcm_bids.derivatives._status import update_status
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.steps._fit import make_fits
 from rsdcm_bids.steps._series import make_series
 
@@ -36,7 +35,7 @@ def write_xcpd_run(root, run, series, t_r, *, atlas="Toy", keep=None, displaceme
 
 def fit_run(path, out_dir, network="Whole", **options):
     """What the participant level does for one run, without its scheduler and its report."""
-    series = make_series(path, out_dir, SeriesOptions(), overlay_png)
+    series = make_series(path, out_dir, SeriesOptions())
     make_fits(series.files, network, ModelOptions(**options))
     run, _, rest = path.name.partition("_atlas-")
     store = Store(out_dir, run.split("_")[0].removeprefix("sub-"))

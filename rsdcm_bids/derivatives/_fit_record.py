@@ -1,0 +1,145 @@
+"""What a fit records about itself. docs/outputs.md explains the keys."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+
+from rsdcm_bids._files import file_digest
+from rsdcm_bids._options import ModelOptions
+from rsdcm_bids.derivatives._formats import Sidecar
+from rsdcm_bids.derivatives._record import INLINE, Record
+from rsdcm_bids.derivatives._series_record import SeriesSettings
+from rsdcm_bids.regions._subsets import Subset
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings(Record):
+    """What is asked of every fit of a call. The structure counts by its file's content."""
+
+    method: Annotated[str, "Method"]
+    band: Annotated[tuple[float, ...] | None, "Band"]
+    snr: Annotated[float | None, "SNR"]
+    common_signals: Annotated[int | str, "CommonSignals"]
+    temper: Annotated[float | str, "Temper"]
+    structure: Annotated[str | None, "Structure"]
+    combine_runs: Annotated[bool, "CombineRuns"]
+    random_seed: Annotated[int, "RandomSeed"]
+
+    @classmethod
+    def of(cls, options: ModelOptions) -> Self:
+        return cls(
+            method=options.method,
+            band=options.band and tuple(map(float, options.band)),
+            snr=options.snr and float(options.snr),
+            common_signals=options.common_signals,
+            temper=options.temper if options.temper == "auto" else float(options.temper),
+            structure=options.structure and file_digest(Path(options.structure)),
+            combine_runs=options.combine_runs,
+            random_seed=options.random_seed,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Record):
+    """Everything that was asked, from the scan to the model."""
+
+    series: Annotated[SeriesSettings | None, INLINE]
+    """None for a user's table, which is taken as given."""
+    model: Annotated[ModelSettings, INLINE]
+    noise_models: Annotated[tuple[str, ...], "NoiseModels"]
+    """Those that were fitted together."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regions(Record):
+    """All the regions of a fit's matrices, with or without data. What is unknown is None."""
+
+    names: Annotated[tuple[str, ...], "Name"]
+    networks: Annotated[tuple[str | None, ...], "Network"]
+    centroids: Annotated[tuple[tuple[float, ...] | None, ...], "Centroid"]
+    parcels: Annotated[tuple[tuple[str, ...], ...], "Parcels"]
+    """The columns of the series whose mean each region is."""
+
+    @classmethod
+    def of(cls, subset: Subset, columns: Sequence[str]) -> Self:
+        def place(point: np.ndarray) -> tuple[float, ...] | None:
+            return tuple(point.round(1).tolist()) if np.isfinite(point).all() else None
+
+        unknown = (None,) * len(subset.names)
+        return cls(
+            names=subset.names,
+            networks=subset.networks or unknown,
+            centroids=unknown if subset.centroids is None else tuple(map(place, subset.centroids)),
+            parcels=tuple(tuple(columns[i] for i in members) for members in subset.members),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics(Record):
+    """What `rsdcm_bids.analysis.diagnose` returns, under the same keys."""
+
+    held_out_gain: Annotated[float | None, "HeldOutGain"]
+    agreement: Annotated[float | None, "SplitHalfAgreement"]
+    direction_agreement: Annotated[float | None, "SplitHalfDirectionAgreement"]
+    warnings: Annotated[tuple[str, ...], "Warnings"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOrigin(Record):
+    """What is known before fitting. It is part of the fingerprint: a change outdates the fit."""
+
+    sources: Annotated[tuple[str, ...], "Sources"]
+    run: Annotated[str, "Run"]
+    """What the names of the fit's files start with."""
+    input_runs: Annotated[tuple[str, ...], "InputRuns"]
+    series_files: Annotated[tuple[str, ...], "SeriesFiles"]
+    network: Annotated[str | None, "Network"]
+    atlas: Annotated[str | None, "Atlas"]
+    atlas_placement: Annotated[str | None, "AtlasPlacement"]
+    space: Annotated[str | None, "Space"]
+    input_type: Annotated[str, "InputType"]
+    method: Annotated[str, "Method"]
+    settings: Annotated[FitSettings, "Settings"]
+    bootstrap: Annotated[int, "Bootstrap"]
+    t_r: Annotated[float, "RepetitionTime"]
+    n_volumes: Annotated[int, "NumberOfVolumes"]
+    mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"]
+    uncovered: Annotated[tuple[str, ...], "UncoveredRegions"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitRecord(FitOrigin):
+    """The sidecar of a fit's `stat-effective` matrix: its origin, and what the fit found."""
+
+    software: Annotated[str, "Software"]
+    noise: Annotated[str, "NoiseModel"]
+    model_file: Annotated[str, "ModelFile"]
+    band: Annotated[tuple[float, ...], "Band"]
+    temper: Annotated[float, "Temper"]
+    common_signals: Annotated[int, "CommonSignals"]
+    n_volumes_used: Annotated[int, "NumberOfVolumesUsed"]
+    converged: Annotated[bool, "Converged"]
+    n_iterations: Annotated[int, "Iterations"]
+    rho_fc: Annotated[float | None, "RhoFC"]
+    log_evidence: Annotated[float | None, "LogEvidence"]
+    diagnostics: Annotated[Diagnostics, INLINE]
+    regions: Annotated[Regions, "Regions"]
+
+    @property
+    def covered(self) -> np.ndarray:
+        """Which of the regions have data, and so are in the model."""
+        return ~np.isin(self.regions.names, self.uncovered)
+
+    def to_json(self) -> Sidecar:
+        return super().to_json() | {"Settings": self.settings_json()}
+
+    def settings_json(self) -> Sidecar:
+        """The settings as users read them, with this fit's own noise model among them."""
+        return self.settings.to_json() | {"Noise": self.noise}
+
+    def without_regions(self) -> Sidecar:
+        """For the fit's other matrices, which do not repeat the long lists."""
+        return {key: value for key, value in self.to_json().items() if key != "Regions"}

@@ -1,0 +1,127 @@
+"""What written time series record about themselves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+
+from rsdcm_bids._files import digest, file_digest
+from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids.derivatives._record import Record
+from rsdcm_bids.regions._atlas import Atlas, atlas_from_names
+
+NIFTI, CIFTI, XCPD, TABLE = "nifti", "cifti", "xcpd", "table"
+"""The kinds of input."""
+
+DESCRIPTION = (
+    "One row a volume and one column a parcel. Censored volumes and parcels without data are n/a."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesSettings(Record):
+    """What must agree between series that are to be compared. Files count by their content."""
+
+    atlas: Annotated[str, "Atlas"]
+    atlas_digest: Annotated[str | None, "AtlasDigest"]
+    min_coverage: Annotated[float, "MinCoverage"]
+    denoise_strategy: Annotated[str, "DenoiseStrategy"]
+    fd_thresh: Annotated[float | None, "FDThreshold"]
+    dummy_scans: Annotated[int | str | None, "DummyScans"]
+    min_time: Annotated[float, "MinTime"]
+
+    @classmethod
+    def of(cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool) -> Self:
+        own = [] if atlas.is_gordon else [atlas.path, options.atlas_labels]
+        digests = [file_digest(Path(path)) for path in own if path]
+        return cls(
+            atlas=atlas.name,
+            atlas_digest=digest("".join(digests).encode()) if digests else None,
+            min_coverage=float(options.min_coverage),
+            denoise_strategy=XCPD if is_xcpd else options.denoise_strategy,
+            fd_thresh=None if is_xcpd else float(options.fd_thresh),
+            dummy_scans=None if is_xcpd else options.dummy_scans,
+            min_time=float(options.min_time),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parcels(Record):
+    """What is known of the parcels, in the order of the table's columns."""
+
+    networks: Annotated[tuple[str, ...] | None, "Network"]
+    centroids: Annotated[tuple[tuple[float | None, ...], ...] | None, "Centroid"]
+
+    @classmethod
+    def of(cls, atlas: Atlas, names: Sequence[str]) -> Self:
+        """The parcels `names` of an atlas. Nothing is known unless it has them all."""
+        position = {name: i for i, name in enumerate(atlas.names)}
+        if not position.keys() >= set(names):
+            return cls(networks=None, centroids=None)
+        places, networks, centroids = [position[n] for n in names], atlas.networks, atlas.centroids
+        return cls(
+            networks=networks and tuple(networks[i] for i in places),
+            centroids=None if centroids is None else tuple(map(tuple, centroids[places].tolist())),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesOrigin(Record):
+    """Where series come from, and how they are made. A user's table leaves the defaults."""
+
+    description: Annotated[str, "Description"] = DESCRIPTION
+    software: Annotated[str, "Software"]
+    sources: Annotated[tuple[str, ...], "Sources"]
+    run: Annotated[str, "Run"]
+    input_type: Annotated[str, "InputType"]
+    t_r: Annotated[float, "RepetitionTime"]
+    space: Annotated[str | None, "Space"] = None
+    atlas: Annotated[str | None, "Atlas"] = None
+    atlas_placement: Annotated[str | None, "AtlasPlacement"] = None
+    overlay: Annotated[str | None, "Overlay"] = None
+    """The picture of the atlas on the scan, relative to the output folder."""
+    settings: Annotated[SeriesSettings | None, "Settings"] = None
+    confounds: Annotated[tuple[str, ...], "Confounds"] = ()
+    n_dummy: Annotated[int, "DummyScans"] = 0
+    warnings: Annotated[tuple[str, ...], "Warnings"] = ()
+    mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"] = None
+    displacement: Annotated[tuple[float | None, ...] | None, "FramewiseDisplacement"] = None
+    parcels: Annotated[Parcels, "Regions"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Extent(Record):
+    """A base of its own, so that the counts head the sidecar, above its long lists."""
+
+    n_volumes: Annotated[int, "NumberOfVolumes"]
+    n_volumes_used: Annotated[int, "NumberOfVolumesUsed"]
+    uncovered: Annotated[tuple[str, ...], "UncoveredParcels"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesRecord(SeriesOrigin, _Extent):
+    """The sidecar of written series: their origin, and how much of them holds data."""
+
+    @classmethod
+    def of(cls, origin: SeriesOrigin, series: pd.DataFrame) -> Self:
+        present = series.notna()
+        return cls(
+            n_volumes=len(series),
+            n_volumes_used=int(present.any(axis=1).sum()),
+            uncovered=tuple(series.columns[~present.any()]),
+            **vars(origin),
+        )
+
+    def restore_atlas(self, names: Sequence[str]) -> Atlas:
+        """The atlas of the series, whose columns are `names`."""
+        atlas, centroids = atlas_from_names(self.atlas or "", names), self.parcels.centroids
+        return replace(
+            atlas,
+            names=tuple(names),
+            networks=self.parcels.networks,
+            centroids=None if centroids is None else np.array(centroids, float),
+            is_gordon=atlas.is_gordon and atlas.names == tuple(names),
+        )
