@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from rsdcm_bids._files import read_json
-from rsdcm_bids.tables._tables import read_participants
+from rsdcm_bids.tables._participants import read_participants
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from rsdcm_bids._files import read_json, require_content
 from rsdcm_bids._names import GRID, PROCESSING, dataset_root
 from rsdcm_bids.datasets._dataset import atlas_of, companions, inherited_metadata
 from rsdcm_bids.regions._atlas import Atlas, atlas_from_names
-from rsdcm_bids.tables._tables import read_series
+from rsdcm_bids.tables._series import read_series
 
 _DISPLACEMENT = "framewise_displacement"
 

@@ -14,7 +14,7 @@ from rsdcm_bids.regions._labelling import label_centroids
 from rsdcm_bids.regions._scans import Cifti, is_cifti, open_cifti, read_volume, reading
 from rsdcm_bids.regions._surface_atlas import is_gordon_surface
 from rsdcm_bids.tables._cells import require_unique
-from rsdcm_bids.tables._tables import Labels, read_labels
+from rsdcm_bids.tables._labels import Labels, read_labels
 
 DATA_FOLDER = Path(__file__).parents[1] / "data"
 GORDON = "Gordon"

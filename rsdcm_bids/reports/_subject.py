@@ -21,14 +21,7 @@ from rsdcm_bids.reports import _fit_plots as plots
 from rsdcm_bids.reports._methods import methods_text
 from rsdcm_bids.reports._network_plots import colour_limit, plot_flow, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
-from rsdcm_bids.reports._pictures import (
-    THIRD,
-    Picture,
-    draw,
-    draw_brain,
-    draw_matrix,
-    networks_of,
-)
+from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix, networks_of
 from rsdcm_bids.reports._style import PAGE_WIDTH, data_uri
 from rsdcm_bids.reports._verdict import fit_doubts, fit_title, judge_runs
 

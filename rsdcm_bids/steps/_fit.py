@@ -36,12 +36,7 @@ from rsdcm_bids.derivatives._fit_record import (
     ModelSettings,
     Regions,
 )
-from rsdcm_bids.derivatives._formats import (
-    SOFTWARE,
-    read_series,
-    sidecar_path,
-    source_uri,
-)
+from rsdcm_bids.derivatives._formats import SOFTWARE, read_series, sidecar_path, source_uri
 from rsdcm_bids.derivatives._series_files import store_of
 from rsdcm_bids.derivatives._series_record import SeriesRecord
 from rsdcm_bids.derivatives._store import Store, fingerprint
@@ -51,7 +46,7 @@ from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.tables._tables import read_structure
+from rsdcm_bids.tables._matrices import read_structure
 
 COMBINED = "combined"
 """The name of the fit that joins several tables."""

@@ -22,7 +22,7 @@ from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
 from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
 from rsdcm_bids.steps._fit import make_estimator
-from rsdcm_bids.tables._tables import read_structure
+from rsdcm_bids.tables._matrices import read_structure
 
 REASONS_SHOWN = 5
 """How many runs a message lists. --dry-run lists them all."""

@@ -30,7 +30,7 @@ from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.regions._subsets import default_subsets, select_subset
 from rsdcm_bids.reports._paper_figures import FIGURE_NAMES, paper_figure
-from rsdcm_bids.tables._tables import read_series
+from rsdcm_bids.tables._series import read_series
 
 logger = logging.getLogger("rsdcm_bids")
 

@@ -18,11 +18,7 @@ from rsdcm_bids.datasets import _xcpd
 from rsdcm_bids.datasets._dataset import is_parcellated, is_surface
 from rsdcm_bids.datasets._denoising import denoise
 from rsdcm_bids.datasets._inspection import Inspection, inspect_run
-from rsdcm_bids.derivatives._formats import (
-    SOFTWARE,
-    describe_dataset,
-    input_uri,
-)
+from rsdcm_bids.derivatives._formats import SOFTWARE, describe_dataset, input_uri
 from rsdcm_bids.derivatives._series_files import SCAN_ENDING, TABLE_ENDING, publish_series
 from rsdcm_bids.derivatives._series_record import (
     CIFTI,
@@ -39,7 +35,7 @@ from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
 from rsdcm_bids.regions._extraction import extract
 from rsdcm_bids.reports._overlay import overlay_png
-from rsdcm_bids.tables._tables import read_series
+from rsdcm_bids.tables._series import read_series
 
 
 class _Series(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.derivatives._formats import SOFTWARE, matrix_sidecar, write_matrix, write_table
 from rsdcm_bids.model import paper_network, random_network, simulate_bold
-from rsdcm_bids.tables._network import read_network
+from rsdcm_bids.tables._matrices import read_network
 
 TRUTH = "truth_relmat.tsv"
 MAX_REGIONS = 2000

@@ -204,3 +204,11 @@ def _make_rectangle(path: Path, rows: list[Row]) -> list[Row]:
             )
     margin = next(i for i in range(width) if any(column(body, i)))
     return [Row(line, cells[margin:width]) for line, cells in body]
+
+
+def find_column(
+    header: Sequence[str], headings: Sequence[str], among: Sequence[int] | None = None
+) -> int | None:
+    """The position of the first of `headings` that is there, as `heading_key` spells them."""
+    positions = range(len(header)) if among is None else among
+    return next((i for key in headings for i in positions if heading_key(header[i]) == key), None)

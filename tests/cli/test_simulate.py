@@ -7,7 +7,7 @@ from rsdcm_bids.cli._simulate import run as run_simulate
 from rsdcm_bids.cli._tools import build_parser
 from rsdcm_bids.derivatives._formats import read_matrix
 from rsdcm_bids.model import paper_network
-from rsdcm_bids.tables._tables import read_series
+from rsdcm_bids.tables._series import read_series
 from tests.inputs import run
 
 

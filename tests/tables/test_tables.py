@@ -8,13 +8,10 @@ from scipy.io import savemat
 
 from rsdcm_bids import InputError
 from rsdcm_bids.tables import _arrays, _cells
-from rsdcm_bids.tables._tables import (
-    Labels,
-    read_labels,
-    read_participants,
-    read_series,
-    read_structure,
-)
+from rsdcm_bids.tables._labels import Labels, read_labels
+from rsdcm_bids.tables._matrices import read_structure
+from rsdcm_bids.tables._participants import read_participants
+from rsdcm_bids.tables._series import read_series
 
 SERIES = "Précuneus\tNone\tV1\n1.5\t-2.25\t3e-05\nn/a\tn/a\tn/a\n0.5\t4\t1001.5\n-1\t0.75\t2.5\n"
 VALUES = np.array([[1.5, -2.25, 3e-5], [np.nan] * 3, [0.5, 4, 1001.5], [-1, 0.75, 2.5]])

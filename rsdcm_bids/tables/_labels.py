@@ -1,0 +1,103 @@
+"""The table that names an atlas's parcels and their networks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.tables._cells import (
+    Cells,
+    Row,
+    column,
+    find_column,
+    heading_key,
+    read_cells,
+    require_unique,
+)
+from rsdcm_bids.tables._numbers import as_integers, is_missing, is_number, is_text
+
+# Each in order of preference.
+_INDEX_HEADINGS = ("index", "labelid", "roilabel", "roiid", "id", "value", "label", "roi", "number")
+_NAME_HEADINGS = ("name", "label", "labelname", "roiname", "regionname", "region", "parcel", "roi")
+_NETWORK_HEADINGS = ("network", "networklabel", "networkname", "community")
+NO_NETWORK = "Unassigned"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """An atlas's table. `indices` is None when the table only lists names."""
+
+    indices: tuple[int, ...] | None
+    names: tuple[str, ...]
+    networks: tuple[str, ...] | None
+
+
+def read_labels(path: str | Path) -> Labels:
+    """Read the names, and the networks if any, of an atlas's labels. Label 0 is background."""
+    table = read_cells(path)
+    body, index, name, network = _find_label_columns(table)
+    indices = None
+    if index is not None:
+        for row in body:
+            if as_integers([row.cells[index]]) is None:
+                raise InputError(
+                    f"{path}, line {row.line}: the index {row.cells[index]!r} is not a whole "
+                    "number from 0 up. Give the value that the parcel has in the atlas image."
+                )
+        body = [row for row in body if float(row.cells[index])]
+        indices = tuple(as_integers(column(body, index)) or ())
+        require_unique(table.path, indices, "index")
+    if not body:
+        raise InputError(f"{path} lists no parcels. Check that it is complete.")
+    for row in body:
+        if not row.cells[name]:
+            raise InputError(f"{path}, line {row.line}: the parcel has no name. Name it.")
+    require_unique(table.path, column(body, name), "parcel name")
+    networks = None
+    if network is not None and not all(map(is_missing, column(body, network))):
+        networks = tuple(NO_NETWORK if is_missing(c) else c for c in column(body, network))
+        _require_one_spelling(table.path, networks)
+    return Labels(indices, tuple(column(body, name)), networks)
+
+
+def _require_one_spelling(path: Path, networks: Sequence[str]) -> None:
+    """A slip in one row would otherwise take that parcel out of its network."""
+    spellings: dict[str, str] = {}
+    for network in networks:
+        first = spellings.setdefault(heading_key(network), network)
+        if first != network:
+            raise InputError(
+                f"{path} has the networks {first!r} and {network!r}. Spell them alike if they are "
+                "one, and with different letters or digits if they are two."
+            )
+
+
+def _find_label_columns(table: Cells) -> tuple[list[Row], int | None, int, int | None]:
+    """The rows below any header, and the positions of the index, the name and the network."""
+    first = table.rows[0].cells
+    known = find_column(first, _INDEX_HEADINGS + _NAME_HEADINGS) is not None
+    numbered = any(map(is_number, table.rows[-1].cells))
+    has_header = not any(map(is_number, first)) and (known or numbered)
+    header, body = first if has_header else [""] * len(first), table.rows[has_header:]
+    words = [i for i in range(len(first)) if any(map(is_text, column(body, i)))]
+    numbers = [i for i in range(len(first)) if i not in words]
+
+    index = find_column(header, ("index",))
+    if index is None:
+        index = find_column(header, _INDEX_HEADINGS, numbers)
+    if index is None and 0 in numbers:
+        index = 0
+    others = [i for i in words + numbers if i != index]
+    network = find_column(header, _NETWORK_HEADINGS)
+    name = find_column(header, _NAME_HEADINGS, others)
+    spare = [i for i in words if i not in (index, network)]
+    if name is None and len(spare) == 1:
+        name = spare[0]
+    elif not has_header and spare == [1, 2] and index == 0:
+        name, network = spare
+    if name is None:
+        raise InputError(
+            f"{table.path}: cannot tell which column names the parcels. Give the table a header "
+            "row with index, name and, if you have them, network."
+        )
+    return body, index, name, network
