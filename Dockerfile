@@ -1,3 +1,4 @@
+# syntax=docker/dockerfile:1
 FROM debian:bookworm-slim AS base
 # Debian drops superseded versions from its archive, so a pin would break the build.
 # hadolint ignore=DL3008

@@ -55,5 +55,10 @@ def test_the_image_holds_the_surface_atlas_that_the_package_looks_for():
     assert f"{_surface_atlas.FOLDER_URL}/{_surface_atlas.FILE_NAME}" in dockerfile
 
 
+def test_the_dockerfile_asks_for_a_syntax_that_has_checksums():
+    """Docker reads the directive only at the very top. ADD --checksum came with version 1.6."""
+    assert (ROOT / "Dockerfile").read_text().startswith("# syntax=docker/dockerfile:1\n")
+
+
 def test_the_citation_names_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__

@@ -22,7 +22,7 @@ from rsdcm_bids.steps._plan import Plan, fit_step, require_runs, series_step
 from rsdcm_bids.steps._summary import summarise
 from rsdcm_bids.workflows._nodes import MB_PER_GB
 from rsdcm_bids.workflows._participant import SUMMARY, init_participant_wf, subject_wf_name
-from rsdcm_bids.workflows._plugin import IsolatedPlugin
+from rsdcm_bids.workflows._plugin import IsolatedPlugin, redirect_crashes
 
 LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
@@ -61,9 +61,8 @@ class _Progress:
             result = node.result
             self.record(key, result.outputs.outcome, result.runtime.duration)
 
-    def report_crash(self, node: Any, result: dict[str, Any]) -> None:
-        """Stands in for nipype's, which itself fails on a job that left no result."""
-        lines = "".join(result["traceback"]).strip().splitlines()
+    def record_crash(self, node: Any, traceback: str) -> None:
+        lines = traceback.strip().splitlines()
         logger.debug("\n".join(lines))
         cause = next((line for line in reversed(lines) if "Error" in line), lines[-1])
         if _key(node) in self.labels:
@@ -141,7 +140,7 @@ def _execute(
     if choice["plugin"] == "SLURM" and threads > 1:
         arguments["sbatch_args"] = f"--cpus-per-task={threads} {arguments.get('sbatch_args', '')}"
     plugin = runner(plugin_args=arguments)
-    plugin._report_crash = progress.report_crash
+    redirect_crashes(plugin, progress.record_crash)
     if runner is IsolatedPlugin and len(plan.subjects) > 1:
         for module in _LOADED_ON_DEMAND:
             import_module(module)

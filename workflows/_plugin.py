@@ -1,9 +1,4 @@
-"""Nipype's local scheduler, with a process of its own for each node.
-
-MultiProc's pool waits for ever once the system kills a worker, as it does when memory runs out,
-and its workers outlive a parent that is killed. Here a killed worker fails only its own node,
-workers end with their parent, and each node's memory goes back to the system.
-"""
+"""Our changes to nipype's schedulers. No other module touches their private parts."""
 
 import logging
 import multiprocessing
@@ -11,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
@@ -25,7 +21,27 @@ _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" el
 logger = logging.getLogger(__name__)
 
 
+def redirect_crashes(plugin: Any, listener: Callable[[Any, str], None]) -> None:
+    """Give each crashed node and its traceback to `listener`, in place of nipype's crash file.
+
+    The public `status_callback` is told of a crash, but not of its cause, and nipype's own report
+    itself fails on a cluster job that left no result. The Linear plugin calls no such method.
+    """
+
+    def report(node: Any, result: dict[str, Any]) -> None:
+        listener(node, "".join(result["traceback"]))
+
+    plugin._report_crash = report
+
+
 class IsolatedPlugin(MultiProcPlugin):
+    """Nipype's local scheduler, with a process of its own for each node.
+
+    MultiProc's pool waits for ever once the system kills a worker, as it does when memory runs out,
+    and its workers outlive a parent that is killed. Here a killed worker fails only its own node,
+    workers end with their parent, and each node's memory goes back to the system.
+    """
+
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         # It waits on its workers, so it need not sleep between looks at them.
         config["execution"]["poll_sleep_duration"] = 0

@@ -1,0 +1,53 @@
+"""The private parts of nipype that the app relies on. These fail when nipype changes them."""
+
+import inspect
+import os
+
+import pytest
+from nipype import Node, Workflow
+from nipype.interfaces.utility import Select
+from nipype.pipeline.plugins import MultiProcPlugin, SLURMPlugin
+
+from rsdcm_bids.workflows._plugin import IsolatedPlugin, redirect_crashes
+
+
+def crashes_under(plugin, folder):
+    """Run a node that fails. Returns what was told of it."""
+    workflow = Workflow("wf", base_dir=folder)
+    workflow.add_nodes([Node(Select(inlist=[0], index=[5]), name="doomed")])
+    workflow.config["execution"] = {
+        "crashdump_dir": str(folder),
+        "poll_sleep_duration": 0,
+        "job_finished_timeout": 0,
+    }
+    told = []
+    redirect_crashes(plugin, lambda node, traceback: told.append((node.name, traceback)))
+    with pytest.raises(RuntimeError):
+        workflow.run(plugin=plugin)
+    assert not list(folder.glob("crash-*")), "nipype made a report of its own"
+    return told
+
+
+def test_a_local_nodes_error_reaches_the_listener(tmp_path):
+    ((name, traceback),) = crashes_under(IsolatedPlugin({"n_procs": 1}), tmp_path)
+    assert name == "doomed" and "IndexError" in traceback
+
+
+def test_so_does_a_cluster_job_that_left_no_result(tmp_path, monkeypatch):
+    # A queue that takes the job and at once knows nothing of it, as after a cancellation.
+    for name, answer in {"sbatch": "Submitted batch job 7", "squeue": ""}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\necho {answer}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setenv("LOGNAME", "someone")
+    ((name, traceback),) = crashes_under(SLURMPlugin(plugin_args={}), tmp_path)
+    assert name == "doomed" and "results file does not exist" in traceback
+
+
+@pytest.mark.parametrize("name", [n for n, v in vars(IsolatedPlugin).items() if callable(v)])
+def test_each_method_that_the_scheduler_replaces_is_still_nipypes(name):
+    ours, theirs = (
+        list(inspect.signature(getattr(plugin, name)).parameters)
+        for plugin in (IsolatedPlugin, MultiProcPlugin)
+    )
+    assert ours == theirs
