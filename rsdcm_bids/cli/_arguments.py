@@ -51,6 +51,10 @@ def megabytes(text: str) -> float:
     return number(float, 1 / (factor or 1))(digits[:-1] if factor else text) * (factor or 1)
 
 
+def add_output_dir(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("-o", "--output-dir", type=path, required=True, metavar="DIR", help=text)
+
+
 def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str) -> None:
     """`matrix` says what --structure spans, and `runs` what --combine-runs joins."""
     group, default = parser.add_argument_group("Model"), ModelOptions()

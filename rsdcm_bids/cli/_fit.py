@@ -3,7 +3,7 @@
 import argparse
 
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, ModelOptions
-from rsdcm_bids.cli._arguments import add_model_options, add_resource_options, path
+from rsdcm_bids.cli._arguments import add_model_options, add_output_dir, add_resource_options, path
 from rsdcm_bids.cli._running import (
     WRONG_CALL,
     available_cores,
@@ -26,14 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tr", type=float, required=True, metavar="SECONDS", help="the repetition time"
     )
-    parser.add_argument(
-        "-o",
-        "--output-dir",
-        type=path,
-        required=True,
-        metavar="DIR",
-        help="where the results go",
-    )
+    add_output_dir(parser, "where the results go")
     add_model_options(parser, matrix="all regions", runs="all the tables")
     add_resource_options(parser.add_argument_group("Running"))
 

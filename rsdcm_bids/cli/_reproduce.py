@@ -3,21 +3,14 @@
 import argparse
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids.cli._arguments import add, number, path
+from rsdcm_bids.cli._arguments import add, add_output_dir, number, path
 from rsdcm_bids.cli._running import FAILURE, SUCCESS, available_cores, scratch_folder
 
 PAPER_RUNS = 50
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output-dir",
-        type=path,
-        required=True,
-        metavar="DIR",
-        help="where to write. Fits that are already there are not repeated",
-    )
+    add_output_dir(parser, "where to write. Fits that are already there are not repeated")
     add(
         parser,
         "--runs",

@@ -2,14 +2,12 @@
 
 import argparse
 
-from rsdcm_bids.cli._arguments import add, number, path
+from rsdcm_bids.cli._arguments import add, add_output_dir, number, path
 from rsdcm_bids.cli._running import SUCCESS, logger
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output-dir", type=path, required=True, metavar="DIR", help="where to write"
-    )
+    add_output_dir(parser, "where to write")
     network = parser.add_argument_group(
         "Network", "by default, the seven regions of the paper"
     ).add_mutually_exclusive_group()
