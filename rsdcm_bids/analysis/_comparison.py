@@ -110,7 +110,7 @@ def compare_noise_models(
 
     # The default model, or else the richest, chooses what all of them must share.
     pilot = refit("ar" if "ar" in names else by_richness(names)[-1], series, sample_mask)
-    template.set_params(structure=pilot._settings.structure)  # in the order of the regions
+    template.set_params(**pilot._aligned())
     reusable = pilot.method == "em" or len(names) == 1
     if pilot.method != "em":
         template.set_params(

@@ -45,7 +45,7 @@ def _count_spikes(run: Run) -> int:
 
 def _split_half(model: SparseDCM, runs: list[Run]) -> tuple[float, float, float]:
     """Held-out gain over no connections, and agreement of A and of its antisymmetric part."""
-    template = clone(model).set_params(structure=model._settings.structure)
+    template = clone(model).set_params(**model._aligned())
     if model.method == "spectral":
         template.set_params(
             band=model.band_, temper=model.temper_, common_signals=model.common_signals_
@@ -102,6 +102,11 @@ def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str
         warnings.append(
             f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the"
             " evidence for direction. Data without a low-pass filter are better."
+        )
+    if model.positions is not None and model.blur_ is None:
+        warnings.append(
+            "The data hold too few fast frequencies to measure the blur between neighbours, so it"
+            " stays in the network. Edges between regions that touch may be blur alone."
         )
     values = {
         "HeldOutGain": gain,

@@ -17,6 +17,8 @@ MIN_VOLUMES = 40
 MIN_RUN_VOLUMES = 10
 DUPLICATE_CORRELATION = 1 - 1e-8
 """Two copies of one series reach this even when they were rounded to four digits."""
+MIN_EXTENT = 1.0
+"""mm. Positions that span less are in another unit."""
 
 
 def _is_number(value: Any) -> bool:
@@ -69,6 +71,7 @@ def check_settings(model: Any) -> Settings:
         temper=None if _is_auto(temper) else float(temper),
         snr=None if snr is None else float(snr),
         structure=_check_structure(model.structure),
+        positions=_check_positions(model.positions),
         n_jobs=int(jobs),
         random_state=int(model.random_state),
     )
@@ -102,6 +105,44 @@ def _check_structure(structure: Any) -> np.ndarray | None:
             " weight to allow it."
         )
     return weights
+
+
+def _check_positions(positions: Any) -> np.ndarray | None:
+    if positions is None:
+        return None
+    if set("xyz") <= set(region_names(positions) or []):
+        positions = positions[list("xyz")]
+    try:
+        centres = _as_numbers(positions, "positions").copy()
+    except InputError:
+        raise InputError("positions must hold only numbers: x, y and z for each region.") from None
+    if centres.ndim != 2 or centres.shape[1] != 3 or np.isinf(centres).any():
+        raise InputError(
+            f"positions has shape {centres.shape}, but must be [region, 3]: each region's centre"
+            " in mm, finite, or NaN where it is unknown."
+        )
+    known = centres[~np.isnan(centres).any(1)]
+    if len(known) > 1 and np.ptp(known, axis=0).max() < MIN_EXTENT:
+        raise InputError(
+            f"positions all lie within {MIN_EXTENT:g} mm of each other. Give each region's centre"
+            " in mm (not metres)."
+        )
+    return centres
+
+
+def align_positions(positions: Any, centres: np.ndarray, names: list[str] | None) -> np.ndarray:
+    """The rows of a labelled `positions`, in the order of the series' named regions."""
+    if names is None or not hasattr(positions, "columns"):
+        return centres
+    labels = list(positions["name"] if "name" in positions.columns else positions.index)
+    if not all(isinstance(label, str) for label in labels):
+        return centres
+    if wrong := [name for name in names if labels.count(name) != 1]:
+        raise InputError(
+            f"positions has {labels.count(wrong[0])} rows for the region {wrong[0]!r}. Give it"
+            " one row for each region, or pass a plain array."
+        )
+    return centres[[labels.index(name) for name in names]]
 
 
 def align_structure(structure: Any, weights: np.ndarray, names: list[str] | None) -> np.ndarray:
@@ -251,6 +292,11 @@ def check_fittable(runs: list[Run], names: list[str] | None, settings: Settings)
         raise InputError(
             f"structure has shape {settings.structure.shape}, but the series has {regions} regions."
             " Give it one row and one column for each."
+        )
+    if settings.positions is not None and len(settings.positions) != regions:
+        raise InputError(
+            f"positions has {len(settings.positions)} rows, but the series has {regions} regions."
+            " Give it one row for each."
         )
     if settings.common_signals is not None and settings.common_signals >= min(regions, count // 4):
         raise InputError(

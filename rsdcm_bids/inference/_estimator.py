@@ -10,7 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference import _storage
-from rsdcm_bids.inference._checks import align_structure, check_fittable, check_runs, check_settings
+from rsdcm_bids.inference._checks import (
+    align_positions,
+    align_structure,
+    check_fittable,
+    check_runs,
+    check_settings,
+)
 from rsdcm_bids.inference._limits import backend, check_size
 from rsdcm_bids.inference._records import Progress, Settings
 
@@ -34,13 +40,17 @@ class SparseDCM(BaseEstimator):
     band : (low, high), optional
         Frequencies to fit, in Hz. By default, the band that the data hold.
     common_signals : int or "auto"
-        How many signals all regions share outside A.
+        How many signals all regions share outside A. "auto" is one, the global signal.
     temper : float or "auto"
-        Weight of the likelihood. 1 is plain Bayes.
+        Weight of the likelihood. 1 is plain Bayes, which "auto" keeps as far as a sparse network
+        explains the scan.
     snr : float, optional
         Fixes each region's measurement variance at ``var(y) / snr``. By default it is estimated.
     structure : array of shape (n_regions, n_regions), optional
         Weights from anatomy. 0 forbids an edge, and a larger weight raises its prior odds.
+    positions : array of shape (n_regions, 3), optional
+        Each region's centre in mm, or NaN. With it, the blur between neighbours is kept out of A.
+        A DataFrame is matched to the series by its index or its column ``name``.
     n_jobs : int
         Threads to use; -1 for all cores. The result does not depend on it.
     random_state : int
@@ -55,6 +65,14 @@ class SparseDCM(BaseEstimator):
     connectivity_sd_, inclusion_probability_ : ndarray
         Each edge's posterior standard deviation, which includes the doubt over whether it
         exists, and the probability that it does. Spectral method only.
+    direction_probability_ : ndarray
+        The probability that each edge is stronger, in absolute value, than its reverse. It allows
+        for the doubt over delays and blur. Spectral method only.
+    delay_ : ndarray of shape (n_regions,)
+        Each region's delay in seconds, about a mean of zero. Spectral method only.
+    blur_ : float or None
+        The correlation that blur gives a region with its nearest neighbour, on average. None
+        without `positions`, and where a filter or a slow scan leaves nothing to measure it by.
     unshrunk_connectivity_, unshrunk_sd_ : ndarray
         Each edge's estimate and standard error without its own prior, for comparing groups.
         Spectral method only.
@@ -84,6 +102,7 @@ class SparseDCM(BaseEstimator):
         temper: float | str = "auto",
         snr: float | None = None,
         structure: Any = None,
+        positions: Any = None,
         n_jobs: int = 1,
         random_state: int = 0,
     ) -> None:
@@ -95,6 +114,7 @@ class SparseDCM(BaseEstimator):
         self.temper = temper
         self.snr = snr
         self.structure = structure
+        self.positions = positions
         self.n_jobs = n_jobs
         self.random_state = random_state
 
@@ -115,12 +135,16 @@ class SparseDCM(BaseEstimator):
         settings = check_settings(self)
         runs, names = check_runs(series, sample_mask)
         check_size(runs[0].series.shape[1], sum(len(run.keep) for run in runs), self.method)
+        if settings.positions is not None:
+            aligned = align_positions(self.positions, settings.positions, names)
+            settings = replace(settings, positions=aligned)
         check_fittable(runs, names, settings)
         if settings.structure is not None:
             aligned = align_structure(self.structure, settings.structure, names)
             settings = replace(settings, structure=aligned)
         fit = backend(self.method).fit(runs, settings, progress)
-        options = self.get_params() | {"structure": settings.structure}
+        arrays = {key: getattr(settings, key) for key in _storage.ARRAY_OPTIONS}
+        options = self.get_params() | arrays
         kept = sum(int(run.keep.sum()) for run in runs)
         return self._adopt(_storage.Stored(options, fit, names, kept), settings)
 
@@ -135,11 +159,18 @@ class SparseDCM(BaseEstimator):
         self.band_, self.temper_, self.common_signals_ = fit.band, fit.temper, fit.common_signals
         self.n_iter_, self.n_volumes_ = fit.n_iter, stored.n_volumes
         self.n_features_in_ = len(fit.connectivity)
+        self.blur_ = fit.blur
+        if fit.delay is not None:
+            self.delay_ = fit.delay
         if stored.names is not None:
             self.feature_names_in_ = np.array(stored.names, dtype=object)
         for name, matrix in fit.uncertainty.items():
             setattr(self, f"{name}_", matrix)
         return self
+
+    def _aligned(self) -> dict[str, Any]:
+        """The options that describe regions, as plain arrays in the order of the fitted series."""
+        return {key: getattr(self._settings, key) for key in _storage.ARRAY_OPTIONS}
 
     def _backend(self) -> Any:
         check_is_fitted(self)

@@ -32,6 +32,7 @@ class Settings:
     temper: float | None = None
     snr: float | None = None
     structure: np.ndarray | None = None
+    positions: np.ndarray | None = None
     n_jobs: int = 1
     random_state: int = 0
 
@@ -55,3 +56,5 @@ class Fit:
     common_signals: int = 0
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     """Edge matrices, by their attribute's name on SparseDCM less the last underscore."""
+    delay: np.ndarray | None = None
+    blur: float | None = None

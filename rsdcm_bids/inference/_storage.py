@@ -5,7 +5,7 @@ import os
 import uuid
 import zipfile
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +15,8 @@ from rsdcm_bids import __version__
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference._records import Fit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+ARRAY_OPTIONS = ("structure", "positions")
 GROUPS = ("parameters", "uncertainty")
 """The fields of a Fit that are dictionaries of arrays, stored as `group.name`."""
 
@@ -34,9 +35,8 @@ class Stored:
 
 def write(target: Target, stored: Stored) -> None:
     """Write to an open binary file, or to a path, where the file appears whole or not at all."""
-    options = dict(stored.options)
-    arrays = {} if options["structure"] is None else {"structure": options["structure"]}
-    options["structure"] = None
+    options = stored.options | dict.fromkeys(ARRAY_OPTIONS)
+    arrays = {key: stored.options[key] for key in ARRAY_OPTIONS if stored.options[key] is not None}
     scalars = {}
     for field in fields(Fit):
         value = getattr(stored.fit, field.name)
@@ -77,7 +77,8 @@ def read(source: Target) -> Stored:
         with np.lib.npyio.NpzFile(source, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                return _unpack({key: archive[key] for key in archive.files})
+                stored = _unpack({key: archive[key] for key in archive.files})
+                return _from_format_1(stored) if version == 1 else stored
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{name} is not a model saved by rsdcm-bids, or is damaged ({error}). Copy it again,"
@@ -99,7 +100,20 @@ def _unpack(arrays: dict[str, np.ndarray]) -> Stored:
             for key, array in arrays.items()
             if key.startswith(f"{group}.")
         }
-    options = header["options"] | {"structure": arrays.get("structure")}
+    options = header["options"] | {key: arrays.get(key) for key in ARRAY_OPTIONS}
     if options["band"] is not None:
         options["band"] = tuple(options["band"])
     return Stored(options, Fit(**values), header["regions"], header["n_volumes"])
+
+
+def _from_format_1(stored: Stored) -> Stored:
+    """Its spectral models have no fixed shared noise, and their common signals are not delayed."""
+    if stored.options["method"] != "spectral":
+        return stored
+    old = stored.fit.parameters
+    added = {
+        "shared": np.zeros((len(old["theta"]), 0)),
+        "shared_spectra": np.zeros((len(old["omega"]), 0)),
+        "delays_signals": np.array(False),
+    }
+    return replace(stored, fit=replace(stored.fit, parameters=old | added))

@@ -37,10 +37,10 @@ def test_every_noise_model_recovers_a_stable_network(bold, noise):
     assert rho_fc(model.functional_connectivity_, bold) > 0.98
 
 
-def test_clean_data_need_none_of_the_remedies():
+def test_clean_data_keep_their_weight_and_their_band():
     models = [SparseDCM(2.0).fit(simulate_bold(TRUTH, 300, 2.0, random_state=s)) for s in range(9)]
     chosen = [(model.temper_, model.common_signals_, *model.band_) for model in models]
-    assert np.median(chosen, axis=0).tolist() == [1, 0, 0, 0.25]
+    assert np.median(chosen, axis=0).tolist() == [1, 1, 0, 0.25]
 
 
 def test_evidence_prefers_coloured_noise_on_coloured_data():
@@ -60,7 +60,12 @@ def test_scale_offset_and_order_of_regions_do_not_matter(bold, order, seed, cens
     mask = rng.random(200) > 0.15 if censor else None
     changed = (bold[:200] + 100 * rng.standard_normal(7)) * 10 ** rng.uniform(-8, 8, 7)
     plain, other = (SparseDCM(2.0).fit(y, mask) for y in (bold[:200], changed[:, order]))
-    for name in ("connectivity_", "connectivity_sd_", "functional_connectivity_"):
+    for name in (
+        "connectivity_",
+        "connectivity_sd_",
+        "direction_probability_",
+        "functional_connectivity_",
+    ):
         expected = getattr(plain, name)[np.ix_(order, order)]
         np.testing.assert_allclose(getattr(other, name), expected, atol=1e-6)
     np.testing.assert_allclose(other.hrf_, plain.hrf_[order], atol=1e-8)
@@ -108,7 +113,8 @@ def test_runs_of_different_lengths_and_scales_share_one_model(bold, fitted):
     together, alone = SparseDCM(2.0).fit(runs), SparseDCM(2.0).fit(runs[0])
     assert together.n_volumes_ == 600
     assert rho_ec(together.connectivity_, fitted.connectivity_) > 0.98
-    assert together.connectivity_sd_.mean() < 0.7 * alone.connectivity_sd_.mean()
+    assert together.unshrunk_sd_.mean() < 0.7 * alone.unshrunk_sd_.mean()
+    assert together.connectivity_sd_.mean() < 0.9 * alone.connectivity_sd_.mean()
 
 
 def test_structure_forbids_and_favours_edges_as_target_by_source(bold):

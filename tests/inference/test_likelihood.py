@@ -6,13 +6,8 @@ import pytest
 from rsdcm_bids.inference._spectral import _fisher
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._likelihood import evaluate
-from rsdcm_bids.inference._spectral._model import (
-    COLOUR,
-    N_LOCAL,
-    Model,
-    cross_spectrum,
-    spectra,
-)
+from rsdcm_bids.inference._spectral._model import Model, cross_spectrum, spectra
+from rsdcm_bids.inference._spectral._parameters import N_LOCAL, columns
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
 N = 4
@@ -30,6 +25,8 @@ def problem(noise, signals=2, blind=0):
         transfer_functions(bins.omega, response_basis()),
         rng.uniform(0.5, 2, (len(bins.count), signals)),
         rng.standard_normal((N, blind)) / 30,
+        rng.standard_normal((N, signals)) / 2,
+        rng.uniform(0.5, 2, (len(bins.count), signals)),
     )
     return theta, model, bins, bins.frequency > 0.15
 
@@ -88,7 +85,8 @@ def test_information_equals_the_trace_formula(noise):
     whole = _fisher.full_information(_fisher.ingredients(theta, model, bins.count, np.complex128))
     tie = np.eye(theta.size).reshape(*theta.shape, -1)
     if noise != "var":  # one colour for all regions: the likelihood sees only their mean
-        tie[:, COLOUR - N_LOCAL] = tie[:, COLOUR - N_LOCAL].mean(0)
+        colour = columns(N, 2).colour
+        tie[:, colour] = tie[:, colour].mean(0)
     tie = tie.reshape(theta.size, -1)
     np.testing.assert_allclose(tie @ whole.reshape(direct.shape) @ tie, direct, atol=1e-5)
 

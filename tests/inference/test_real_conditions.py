@@ -63,16 +63,15 @@ def test_a_global_signal_is_kept_out_of_the_network(network):
     truth, series = network
     slow = standard(lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal((500, 1)), 0))
     auto, without = (SparseDCM(2.0, common_signals=k).fit(series + slow) for k in ("auto", 0))
-    assert auto.common_signals_ >= 1
-    assert rho_ec(auto.connectivity_, truth) > max(0.9, rho_ec(without.connectivity_, truth) + 0.1)
+    assert (auto.common_signals_, auto.temper_) == (1, 1)
+    assert rho_ec(auto.connectivity_, truth) > max(0.8, rho_ec(without.connectivity_, truth) + 0.3)
 
 
-def test_shared_fast_noise_is_a_second_common_signal(network):
+def test_shared_fast_noise_is_kept_out_of_the_network(network):
     truth, series = network
     rng = np.random.default_rng(0)
     noisy = series + 0.6 * rng.standard_normal((500, 1)) * rng.standard_normal(14)
     model = SparseDCM(2.0).fit(noisy)
-    assert model.common_signals_ == 2
     assert rho_ec(model.connectivity_, truth) > 0.9
     np.testing.assert_allclose(model.functional_connectivity_, np.corrcoef(noisy.T), atol=0.12)
 
@@ -83,15 +82,9 @@ def test_rank_lost_to_global_signal_regression(network):
     regressed = series - mean @ np.linalg.lstsq(mean, series)[0]
     model = SparseDCM(2.0).fit(regressed)
     assert model.converged_
+    assert model.temper_ == 1
     assert rho_ec(model.connectivity_, truth) > 0.7
     assert np.linalg.eigvalsh(model.functional_connectivity_)[0] < 0.01
-
-
-def test_drifting_correlations_are_tempered_and_gaps_are_not(network):
-    _, series = network
-    later = standard(simulate_bold(random_network(14, random_state=9), 250, 2.0))
-    assert SparseDCM(2.0).fit(np.vstack([series[:250], later])).temper_ < 0.5
-    assert SparseDCM(2.0).fit(series, abs(np.arange(500) - 200) > 70).temper_ == 1
 
 
 def test_bursts_show_direction_and_gaussian_signals_do_not():

@@ -27,17 +27,20 @@ def test_a_loaded_model_is_the_saved_one(tmp_path, bold, options):
 
 
 @pytest.mark.parametrize("method", ["spectral", "em"])
-def test_files_of_format_1_still_open_and_mean_the_same(method):
+def test_files_of_format_1_still_open_and_mean_the_same(tmp_path, method):
     """Never regenerate these files: they stand for what users have stored."""
     model = SparseDCM.load(STORED / f"{method}.npz")
     with np.load(STORED / "expected.npz") as expected:
         np.testing.assert_array_equal(model.connectivity_, expected[f"{method}_connectivity"])
         assert model.score(expected["series"]) == pytest.approx(expected[f"{method}_score"])
+        model.save(tmp_path / "again.npz")
+        again = SparseDCM.load(tmp_path / "again.npz")
+        assert again.score(expected["series"]) == model.score(expected["series"])
 
 
 def test_a_newer_format_says_to_upgrade(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2)
-    with pytest.raises(InputError, match=r"new\.npz has format version 2.*Upgrade"):
+    np.savez(tmp_path / "new.npz", format_version=3)
+    with pytest.raises(InputError, match=r"new\.npz has format version 3.*Upgrade"):
         SparseDCM.load(tmp_path / "new.npz")
 
 

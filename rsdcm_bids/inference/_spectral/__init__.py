@@ -1,6 +1,7 @@
 """The spectral estimator: the model in continuous time, fitted by its Whittle likelihood."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -14,14 +15,12 @@ from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._preprocessing import standardise
 from rsdcm_bids.inference._spectral._problem import prepare
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
-from rsdcm_bids.inference._spectral._summary import summarise
-from rsdcm_bids.inference._spectral._temper import LOWEST
+from rsdcm_bids.inference._spectral._summary import mixing_cost, summarise
+from rsdcm_bids.inference._spectral._temper import PILOT_ROUNDS, temper_for, unexplained_share
 from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
 MAX_REGIONS = 1200
-RETREAT = 0.3
-"""An automatic temper shrinks by this, and the fit starts again, if the model overfits grossly."""
 WRAP_SECONDS = 1000.0
 """Extra length of a circular draw, cut off so that the two ends of a sample are unrelated."""
 
@@ -34,19 +33,29 @@ def memory_mb(n_regions: int, n_volumes: int) -> float:
 def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -> Fit:
     """Fit the model to the runs."""
     with threads(settings.n_jobs) as run:
-        state = Fitter(prepare(runs, settings), run)
-        state.fit(progress)
-        while state.overfitted and settings.temper is None and state.problem.temper > LOWEST:
-            temper = max(round(RETREAT * state.problem.temper, 2), LOWEST)
-            state = Fitter(prepare(runs, replace(settings, temper=temper)), run)
-            state.fit(progress)
+        problem, rounds = prepare(runs, settings), count(1)
+        tick = None if progress is None else lambda: progress(next(rounds))
+        state = Fitter(problem, settings.temper or 1.0, run)
+        if settings.temper is None:
+            state.fit(tick, until=PILOT_ROUNDS)
+            if (temper := temper_for(unexplained_share(state), problem)) < 1:
+                state = Fitter(problem, temper, run)
+        state.fit(tick)
         return summarise(state)
 
 
 def _model(fit: Fit, settings: Settings) -> Model:
     stored = fit.parameters
-    basis = transfer_functions(stored["omega"], stored["responses"])
-    return Model(settings.noise, stored["omega"], basis, stored["common"], stored["blind"])
+    return Model(
+        settings.noise,
+        stored["omega"],
+        transfer_functions(stored["omega"], stored["responses"]),
+        stored["common"],
+        stored["blind"],
+        stored["shared"],
+        stored["shared_spectra"],
+        bool(stored["delays_signals"]),
+    )
 
 
 def _process(fit: Fit, settings: Settings) -> Process:
@@ -64,6 +73,9 @@ def _process(fit: Fit, settings: Settings) -> Process:
 def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
     """The Whittle log likelihood over the fitted band, per kept volume."""
     runs, stored = standardise(runs), fit.parameters
+    mixing = stored.get("mixing")
+    if mixing is not None:
+        runs = [Run(np.linalg.solve(mixing, run.series.T).T, run.keep) for run in runs]
     volumes = sum(run.keep.sum() for run in runs)
     kept = volumes / sum(len(run.keep) for run in runs)
     completed = [run.series[None] for run in runs]
@@ -78,17 +90,18 @@ def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
     model = _model(fit, settings).at(bins.omega, stored["responses"])
     result = evaluate(stored["theta"], model, bins, np.zeros(len(log_gain), bool))
     assert result is not None  # a fitted A is stable
-    filter_cost = kept * len(fit.connectivity) * bins.count @ log_gain
-    return float(-(observed_cost(result, bins, kept) + filter_cost) / volumes)
+    cost = observed_cost(result, bins, kept) + mixing_cost(mixing, kept * bins.count.sum())
+    return float(-(cost + kept * len(fit.connectivity) * bins.count @ log_gain) / volumes)
 
 
 def sample(fit: Fit, settings: Settings, n_volumes: int, rng: np.random.Generator) -> np.ndarray:
     """BOLD [time, region] from the fitted process."""
     length = next_fast_len(n_volumes + int(WRAP_SECONDS / settings.t_r), real=True)
     white = rng.standard_normal((length, 1, len(fit.connectivity)))
-    return _process(fit, settings).colour(white)[:n_volumes, 0]
+    series = _process(fit, settings).colour(white)[:n_volumes, 0]
+    return series @ fit.parameters["mixing"].T if "mixing" in fit.parameters else series
 
 
 def power_spectrum(fit: Fit, settings: Settings, frequencies: np.ndarray) -> np.ndarray:
     """The one-sided density of each region, [frequency, region]."""
-    return _process(fit, settings).density(frequencies)
+    return _process(fit, settings).density(frequencies, fit.parameters.get("mixing"))

@@ -1,103 +1,93 @@
-"""Common signals: where they start, their spectra, and whether they are worth keeping.
+"""What regions share outside the network: a global signal, and fast noise.
 
-The first is a global signal, with any spectrum and nearly equal loadings. The others are noise
-that regions share, such as breathing: their loadings are free, but they may hold no more power
-at low frequencies than at those that the BOLD response cannot pass. Without these two limits a
-common signal is as good an account of a network as A is, and two scans choose differently.
+The global signal is slow, like the rest of BOLD, and has nearly equal loadings. Shared noise, such
+as breathing and motion, is measured at the frequencies that the BOLD response cannot pass, and is
+held fixed there. It does not come through the blood, so it is not delayed: if it were, it would
+set the delays. Each further common signal frees one pattern of that noise, with a flat spectrum.
+Without these limits a common signal is as good an account of a network as A is, and two scans
+choose differently.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import Bins
-from rsdcm_bids.inference._spectral._likelihood import Evaluation
 
 FAST = 0.15
 """Hz. Above it the BOLD response passes under a tenth of its peak power."""
-START = 0.5
-"""Share of its component's variance that a signal starts with."""
-MIN_START = 0.02
-SMOOTHING = 1.0
-"""Bins over which a signal's spectrum is averaged."""
-PULL = 1.0
-"""Fourier frequencies' worth of belief that a signal's spectrum has the expected shape."""
-ENTRY_COST = 3.0
-"""Log likelihood that pays for a signal's spectrum and mean loading."""
-LOADING_COST, GLOBAL_COST = 1.5, 0.3
-"""And for each region's loading. Free loadings gain up to about 1 each by chance."""
+START, MIN_START = 0.5, 0.02
+"""Share of its component's variance that a signal starts with, and the least such variance."""
+NO_POWER = 1e-9
+"""Stands for zero in a spectrum, whose inverse and logarithm are needed."""
 
 
-def _smooth(values: np.ndarray) -> np.ndarray:
-    index = np.arange(len(values))
-    return np.exp(-(((index[:, None] - index) / SMOOTHING) ** 2) / 2) @ values
+class Shared(NamedTuple):
+    """Patterns are [region, signal], and spectra [bin, signal]."""
+
+    loadings: np.ndarray
+    """Where the common signals' loadings start."""
+    spectra: np.ndarray
+    noise: np.ndarray
+    noise_spectra: np.ndarray
 
 
-def _fast(bins: Bins) -> np.ndarray:
-    return bins.frequency >= min(FAST, bins.frequency[-3:][0])
+def fast_share(frequency: np.ndarray) -> np.ndarray:
+    """Rises from 0 to 1 about `FAST`."""
+    return 1 / (1 + (FAST / frequency) ** 8)
 
 
-def _constrain(spectra: np.ndarray, bins: Bins) -> np.ndarray:
-    """Cap the noise signals' slow power, and scale all to unit mean power."""
-    fast, spectra = _fast(bins), spectra.copy()
-    ceiling = np.average(spectra[fast], axis=0, weights=bins.count[fast])
-    spectra[~fast, 1:] = np.minimum(spectra[~fast, 1:], ceiling[1:])
-    return spectra / np.average(spectra, axis=0, weights=bins.count)
+def covariance(bins: Bins, chosen: np.ndarray) -> np.ndarray:
+    """The mean co-spectrum over the chosen bins."""
+    rows = bins.data[chosen].reshape(-1, bins.data.shape[2])
+    return (rows.conj().T @ rows).real / bins.count[chosen].sum()
 
 
-def typical_shape(bins: Bins, filtered: np.ndarray) -> np.ndarray:
-    """The regions' mean spectrum at unit mean power, held level where a filter has acted."""
-    power = _smooth(bins.power().mean(1)) / _smooth(np.ones(len(filtered)))
+def _global_spectrum(bins: Bins, filtered: np.ndarray) -> np.ndarray:
+    """The slow part of the regions' mean spectrum, which is held level where a filter has acted."""
+    index = np.arange(len(filtered))
+    smoothing = np.exp(-((index[:, None] - index) ** 2) / 2)
+    power = smoothing @ bins.power().mean(1) / smoothing.sum(1)
     if not filtered.all():
         power = np.interp(bins.frequency, bins.frequency[~filtered], power[~filtered])
+    power = power / (1 + (bins.frequency / FAST) ** 4) + NO_POWER
     return power / np.average(power, weights=bins.count)
 
 
-def candidates(
-    bins: Bins, filtered: np.ndarray, requested: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Loadings and spectra to start from. `requested` None offers as many as the data suggest."""
-    n, fast = bins.data.shape[2], _fast(bins)
-    if requested == 0:
-        return np.zeros((n, 0)), np.ones((len(fast), 0))
-    rows, total = bins.data[fast].reshape(-1, n), bins.count[fast].sum()
-    covariance = (rows.conj().T @ rows).real / total
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    values, vectors = np.maximum(values[::-1], MIN_START), vectors[:, ::-1]
-    others = 0 if requested is None else requested - 1
-    if requested is None and bins.frequency[-1] > FAST and not filtered[-1]:
-        # The Marchenko-Pastur edge, for the variance that the larger components leave.
-        remaining = np.maximum((n - values.cumsum() + values) / np.arange(n, 0, -1), MIN_START)
-        chance = (1 + np.sqrt(n / (2 * total))) ** 2 * remaining
-        others = int(min(np.argmin(values > chance), max(np.sqrt(n) - 2, 0)))
-    noise = sd[:, None] * vectors[:, :others] * np.sqrt(START * values[:others])
-    shared = (abs(bins.data.mean(2)) ** 2).sum() / bins.count.sum()
-    level = np.full(n, np.sqrt(START * max(shared, MIN_START)))
-    spectra = np.c_[typical_shape(bins, filtered), np.ones((len(fast), others))]
-    return np.c_[level, noise * np.where(noise.sum(0) < 0, -1, 1)], spectra
+def _beyond_chance(values: np.ndarray, samples: float) -> np.ndarray:
+    """By how much a correlation matrix's eigenvalues pass the Marchenko-Pastur edge.
 
-
-def update_spectra(
-    spectra: np.ndarray, bins: Bins, filtered: np.ndarray, current: Evaluation
-) -> np.ndarray:
-    """MacKay's fixed-point update of each bin's variance, smoothed over neighbouring bins."""
-    expected = np.ones_like(spectra)
-    expected[:, 0] = typical_shape(bins, filtered)
-    determined = bins.count[:, None] * (1 - current.common_variance / spectra)
-    ratio = (_smooth(current.common_power / expected) + PULL) / (_smooth(determined) + PULL)
-    return _constrain(expected * ratio, bins)
-
-
-def worth_keeping(
-    spectra: np.ndarray, bins: Bins, current: Evaluation, weight: float
-) -> np.ndarray:
-    """Whether each signal adds enough log likelihood, all else held, to pay for its parameters.
-
-    The global signal stays as long as any other does, so that a count of signals names one model.
+    The edge is that of the variance that this excess leaves. A component enters with no power, so
+    the model does not jump when their number changes.
     """
-    posterior = current.common_variance
-    gain = current.common_power / posterior - bins.count[:, None] * np.log(spectra / posterior)
-    cost = np.full(spectra.shape[1], ENTRY_COST + LOADING_COST * bins.data.shape[2])
-    cost[0] = ENTRY_COST + GLOBAL_COST * bins.data.shape[2]
-    keep = weight * gain.sum(0) > cost
-    keep[0] = keep.any()
-    return keep
+    edge, excess = (1 + np.sqrt(len(values) / samples)) ** 2, np.zeros_like(values)
+    for _ in range(30):
+        excess = np.maximum(values - edge * (1 - excess.mean()), 0)
+    return excess
+
+
+def find_shared(bins: Bins, filtered: np.ndarray, signals: int) -> Shared:
+    """The start of this many common signals, and the fixed noise. With none, there is neither."""
+    n, count = bins.data.shape[2], len(filtered)
+    if signals == 0:
+        return Shared(*[np.zeros((n, 0)), np.ones((count, 0))] * 2)
+    fast = (bins.frequency >= FAST) & ~filtered
+    chosen = fast if fast.any() else np.arange(count) >= count - 3
+    found = covariance(bins, chosen)
+    sd = np.sqrt(np.diag(found))
+    values, vectors = np.linalg.eigh(found / np.outer(sd, sd))
+    values, patterns = values[::-1], sd[:, None] * vectors[:, ::-1]
+    patterns *= np.where(patterns.sum(0) < 0, -1, 1)
+
+    free = signals - 1
+    mean_power = (abs(bins.data.mean(2)) ** 2).sum() / bins.count.sum()
+    level = np.full(n, np.sqrt(START * max(mean_power, MIN_START)))
+    others = patterns[:, :free] * np.sqrt(START * np.maximum(values[:free], MIN_START))
+    excess = _beyond_chance(values, 2 * bins.count[chosen].sum()) * fast.any()
+    fixed = (excess > 0) & (np.arange(n) >= free)
+    return Shared(
+        np.c_[level, others],
+        np.c_[_global_spectrum(bins, filtered), np.ones((count, free))],
+        patterns[:, fixed] * np.sqrt(excess[fixed]),
+        np.outer(fast_share(bins.frequency) + NO_POWER, np.ones(fixed.sum())),
+    )

@@ -8,8 +8,10 @@ Matrices here are [target, source], so an edge's partner is found by transposing
 """
 
 from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 # Where the population starts, and how many observations each starting value is worth.
 EXPECTED_INPUTS, MAX_DENSITY, DENSITY_WEIGHT = 4.0, 0.4, 4.0
@@ -34,6 +36,8 @@ MAX_LEAN = 4.0
 RIDGE = 0.15
 """Hz², summed over a region's inputs: the first round's prior, which keeps A stable."""
 FORBIDDEN = 1e-12
+MAX_PRICE = 25.0
+"""Log odds. An edge with this much evidence stays, whatever the budget."""
 
 _STATES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[..., None]
 
@@ -87,6 +91,15 @@ class Population:
         return Population(*(old + step * (new - old) for old, new in pairs))
 
 
+class States(NamedTuple):
+    """Each pair's Gaussian posterior in each state, as [state, edge of the pair, pair]."""
+
+    weight: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    covariance: np.ndarray
+
+
 @dataclass(frozen=True)
 class Beliefs:
     """The posterior of each edge under the sparse prior."""
@@ -96,6 +109,7 @@ class Beliefs:
     probability: np.ndarray
     within: tuple[np.ndarray, np.ndarray]
     """Each edge's variance, and covariance with its partner, given the pair's state."""
+    states: States
     log_normaliser: float
     population: Population
     """The population that these beliefs suggest: one step of expectation maximisation."""
@@ -104,7 +118,7 @@ class Beliefs:
 def initial_population(n: int, temper: float = 1.0) -> Population:
     """Strong tempering alone would erase weak edges, so it comes with a diffuse background."""
     density = min(MAX_DENSITY, 2 * EXPECTED_INPUTS / n)
-    background = SPIKE + (1 - temper) ** 3 * DIFFUSE / n
+    background = SPIKE + (1 - temper**2) ** 3 * DIFFUSE / n
     return Population(density, BOTH, MEAN, SLAB, 0.0, BURSTS, background)
 
 
@@ -126,8 +140,25 @@ def _state_priors(population: Population, odds: np.ndarray, bursts: np.ndarray) 
     return prior / prior.sum(0)
 
 
-def weigh(cavity: Sites, population: Population, hints: Hints) -> Beliefs:
+def _within_budget(weight: np.ndarray, budget: float) -> np.ndarray:
+    """The states' weights, with every connection's odds lowered until this many edges remain."""
+    connected = weight[1:].sum(0)
+    edges = connected + weight[3]
+
+    def excess(log_factor: float) -> float:
+        return (edges / (weight[0] * np.exp(-log_factor) + connected)).sum() - budget
+
+    if excess(0) <= 0:
+        return weight
+    log_factor = brentq(excess, -MAX_PRICE, 0, xtol=1e-3) if excess(-MAX_PRICE) < 0 else -MAX_PRICE
+    weight = np.vstack([weight[0] * np.exp(-log_factor), weight[1:]])
+    return weight / weight.sum(0)
+
+
+def weigh(cavity: Sites, population: Population, hints: Hints, budget: float = np.inf) -> Beliefs:
     """Combine what the data say of each pair, its cavity, with the prior.
+
+    `budget` is the most edges that may be expected to be present.
 
     Arrays are [state, edge of the pair, pair], or lack the axes that they do not need.
     """
@@ -162,31 +193,24 @@ def weigh(cavity: Sites, population: Population, hints: Hints) -> Beliefs:
     top = log_weight.max(0)
     weight = prior * np.exp(log_weight - top)
     total = weight.sum(0)
-    weight /= total
+    weight = _within_budget(weight / total, budget)
     each, means = weight[:, None], centre + offset
     mean, within = (each * means).sum(0), (each * variance).sum(0)
+    states = States(weight, means, variance, covariance)
     return Beliefs(
         matrix(mean),
         matrix(within + (each * (means - mean) ** 2).sum(0)),
         matrix(weight[1:3] + weight[3]),
         (matrix(within), matrix((weight * covariance).sum(0))),
+        states,
         (top + np.log(total)).sum(),
-        _learn(
-            population, n, weight, means, variance, covariance, bursts, int(allowed.any(0).sum())
-        ),
+        _learn(population, n, states, bursts, int(allowed.any(0).sum())),
     )
 
 
-def _learn(
-    old: Population,
-    n: int,
-    weight: np.ndarray,
-    means: np.ndarray,
-    variance: np.ndarray,
-    covariance: np.ndarray,
-    bursts: np.ndarray,
-    pairs: int,
-) -> Population:
+def _learn(old: Population, n: int, states: States, bursts: np.ndarray, pairs: int) -> Population:
+    weight, means, variance, covariance = states
+
     def blend(total: float, count: float, start: float, worth: float) -> float:
         return float((total + worth * start) / (count + worth))
 

@@ -1,15 +1,18 @@
 """The Fisher information of the Whittle likelihood.
 
-Every parameter changes S by c·a b* + (c·a b*)*, where a and b are columns of one of four matrices:
+Every parameter changes S by c·a b* + (c·a b*)*, where a and b are columns of one of five matrices:
 
     "t": H G      "q": H G W G*      "e": the identity      "u": U C
+    "s": H G W G* H* + U C Uᵀ
+
+The delays D are left out of all five, since turning every region's phase changes no information.
 
 So with the Gram matrices Γ(a, b) = a* S⁻¹ b, the information between two parameters is
 
     2 Re Σ_ω [c c' Γ(b, a') Γ(b', a) + c c̄' Γ(b, b') Γ(a', a)].
 
 In a *wide* family (A, U), parameter (i, j) takes column i for a and column j for b, and c = 1.
-In a *local* family (H, W, R), region i's parameters take column i for both.
+In a *local* family (H, W, R, D), region i's parameters take column i for both.
 """
 
 from dataclasses import dataclass
@@ -19,16 +22,14 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._lapack import invert_hermitian
 from rsdcm_bids.inference._spectral._model import (
-    COLOUR,
-    N_LOCAL,
-    NOISE_COLUMNS,
-    RESPONSE_COLUMNS,
     Model,
     Spectra,
+    noise_columns,
+    response_columns,
     spectra,
-    split,
     transfer,
 )
+from rsdcm_bids.inference._spectral._parameters import N_LOCAL, columns
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
 Gram = dict[str, np.ndarray]
@@ -41,7 +42,7 @@ class Family:
 
     a: str
     b: str
-    columns: slice | list[int]
+    columns: slice | np.ndarray
     slopes: np.ndarray | None = None
     """c as [region, parameter, bin] for a local family."""
 
@@ -58,47 +59,54 @@ class Ingredients:
 
 def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: slice) -> None:
     kind = gram["ee"].dtype
-    h, loadings = factors.response[part, :, None].astype(kind), factors.loadings
+    h, loadings = factors.response[part, :, None].astype(kind), factors.loadings[part]
     g = transfer(factors, omega, part, kind)
     t = h * g
     q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
-    u = loadings * factors.common[part, None]
-    spectrum = q * h.conj().swapaxes(1, 2) + u @ loadings.T
+    u, across = loadings * factors.common[part, None], loadings.conj().swapaxes(1, 2)
+    spectrum = q * h.conj().swapaxes(1, 2) + u @ across
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
-    columns = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}
+    matrices = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}
     gram["ee"][part] = invert_hermitian(spectrum)
-    for name, matrix in columns.items():
+    for name, matrix in matrices.items():
         np.matmul(gram["ee"][part], matrix, out=gram["e" + name][part])
     for first, second in ("tt", "tq", "tu", "qq", "qu", "uu"):
-        left = columns[first].conj().swapaxes(1, 2)
+        left = matrices[first].conj().swapaxes(1, 2)
         np.matmul(left, gram["e" + second][part], out=gram[first + second][part])
+
+    # s = q H* + u Uᵀ, so its Gram matrices follow from the others.
+    across = across[:, :signals].astype(kind)
+    for name in "etqus":
+        with_q, with_u = (_gram(gram, name, other, part) for other in "qu")
+        gram[name + "s"][part] = with_q * h.conj().swapaxes(1, 2) + with_u @ across
+
+
+def _gram(gram: Gram, a: str, b: str, part: slice) -> np.ndarray:
+    return gram[a + b][part] if a + b in gram else gram[b + a][part].conj().swapaxes(1, 2)
 
 
 def ingredients(
     theta: np.ndarray, model: Model, count: np.ndarray, kind: type, run: Runner = run_serially
 ) -> Ingredients:
     """The Gram matrices at the model's frequencies, in the complex precision `kind`."""
-    factors = spectra(theta, model)
-    n, signals = split(theta)[1].shape
-    sizes = {"e": n, "t": n, "q": n, "u": signals}
+    factors, n, signals = spectra(theta, model), len(theta), model.common.shape[1]
+    sizes = {"e": n, "t": n, "q": n, "u": signals, "s": n}
     pairs = [a + b for index, a in enumerate(sizes) for b in list(sizes)[index:]]
     gram: Gram = {ab: np.empty((len(count), sizes[ab[0]], sizes[ab[1]]), kind) for ab in pairs}
     task = partial(_grams, factors, model.omega, signals, gram)
     run([partial(task, part) for part in chunks(len(count), n**2)])
 
-    def local(a: str, b: str, columns: list[int], slopes: np.ndarray) -> Family:
-        offset = n + signals
-        return Family(a, b, [offset + c for c in columns], slopes.transpose(1, 2, 0).astype(kind))
+    def local(a: str, b: str, where: np.ndarray, slopes: np.ndarray) -> Family:
+        return Family(a, b, np.ravel(where), np.atleast_3d(slopes).transpose(1, 2, 0).astype(kind))
 
+    at, noise = columns(n, signals), factors.measurement[..., None] * factors.measurement_slopes
     families = [
-        local("e", "q", RESPONSE_COLUMNS, factors.response_slopes),
-        local(
-            "e", "e", NOISE_COLUMNS, factors.measurement[..., None] * factors.measurement_slopes / 2
-        ),
+        local("e", "q", response_columns(at), factors.response_slopes),
+        local("e", "e", noise_columns(at), noise / 2),
+        local("e", "s", at.delay, -1j * np.outer(model.omega, np.ones(n))),
     ]
     if model.noise != "white":
-        slopes = (factors.drive * factors.drive_slope / 2)[..., None]
-        families.append(local("t", "t", [COLOUR], slopes))
+        families.append(local("t", "t", at.colour, factors.drive * factors.drive_slope / 2))
     wide = [Family("t", "q", slice(0, n))]
     if signals:
         wide.append(Family("e", "u", slice(n, n + signals)))

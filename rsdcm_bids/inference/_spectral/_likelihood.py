@@ -1,6 +1,7 @@
 """The Whittle likelihood in precision form, and its gradient.
 
-With the latent vector (x, z) of neural activity and common signals, B = iω - A and O = [H U],
+The data y are first advanced by the regions' delays. With the latent vector (x, z) of neural
+activity and common signals, B = iω - A and O = [H U],
 
     K = blkdiag(B* W⁻¹ B, C⁻¹) + O* R⁻¹ O,    b = O* R⁻¹ y,
     log det S + y* S⁻¹ y = log det(W C R K) - 2 log |det B| + y* R⁻¹ y - b* K⁻¹ b.
@@ -11,20 +12,20 @@ the gradient is that of the complete-data cost averaged over this posterior.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import Bins
 from rsdcm_bids.inference._spectral._lapack import solve_and_invert
 from rsdcm_bids.inference._spectral._model import (
-    COLOUR,
-    NOISE_COLUMNS,
-    RESPONSE_COLUMNS,
     Model,
     Spectra,
+    noise_columns,
+    response_columns,
     spectra,
-    split,
 )
+from rsdcm_bids.inference._spectral._parameters import columns, unpack
 from rsdcm_bids.inference._spectral._poles import Poles, pole_terms
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
@@ -40,14 +41,26 @@ class Evaluation:
     poles: Poles
     gain: np.ndarray
     """The filter's power gain in each bin."""
-    common_power: np.ndarray
-    common_variance: np.ndarray
-    """Σ |E z|² and Var z of each common signal, [bin, signal]."""
+
+
+class _Statistics(NamedTuple):
+    """What each bin contributes. The first axis is the bin, and in `latent` its rows of data."""
+
+    cost: np.ndarray
+    quadratic: np.ndarray
+    gain: np.ndarray
+    squared_error: np.ndarray
+    by_response: np.ndarray
+    by_loading: np.ndarray
+    by_delay: np.ndarray
+    power: np.ndarray
+    variance: np.ndarray
+    latent: np.ndarray
 
 
 def _prior_precision(factors: Spectra, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
-    a, size = factors.connectivity, sum(factors.loadings.shape)
+    a, size = factors.connectivity, sum(factors.loadings.shape[1:])
     n, terms = len(a), len(factors.drive_weights)
     matrices = np.zeros((2, terms, size, size), complex)
     for term, weights in enumerate(factors.drive_weights):
@@ -63,24 +76,26 @@ def _some_bins(
     bins: Bins,
     filtered: np.ndarray,
     prior: tuple[np.ndarray, np.ndarray],
+    signals: int,
     covariance: np.ndarray,
     part: slice,
-) -> tuple[np.ndarray, ...]:
+) -> _Statistics:
     """Fill `covariance[part]` with the upper triangle of K⁻¹, and return the bins' statistics."""
-    u, h, r = factors.loadings, factors.response[part], factors.measurement[part]
-    y, count, n = bins.data[part, : bins.rows[part].max()], bins.count[part], len(u)
+    u, h, r = factors.loadings[part], factors.response[part], factors.measurement[part]
+    y = bins.data[part, : bins.rows[part].max()] * factors.advance[part, None]
+    count, n = bins.count[part], u.shape[1]
     k = covariance[part]
     np.matmul(prior[0][part], prior[1], out=k.reshape(len(k), -1).view(float))
     diagonal = np.einsum("bii->bi", k)
     diagonal[:, :n] += bins.omega[part, None] ** 2 / factors.drive[part] + abs(h) ** 2 / r
     k[:, :n, n:] = (h.conj() / r)[..., None] * u
-    k[:, n:, n:] = (u.T / r[:, None]) @ u
+    k[:, n:, n:] = (u.conj().swapaxes(1, 2) / r[:, None]) @ u
     diagonal[:, n:] += 1 / factors.common[part]
 
     weighted = y / r[:, None]
-    latent = np.concatenate([h.conj()[:, None] * weighted, weighted @ u], axis=2)
+    latent = np.concatenate([h.conj()[:, None] * weighted, weighted @ u.conj()], axis=2)
     log_det = solve_and_invert(k, latent, bins.rows[part])
-    error = y - h[:, None] * latent[..., :n] - latent[..., n:] @ u.T
+    error = y - h[:, None] * latent[..., :n] - latent[..., n:] @ u.swapaxes(1, 2)
     quadratic = (weighted.conj() * error).real.sum((1, 2))
     # Where a filter has acted, its unknown gain is profiled out.
     gain = np.where(filtered[part], quadratic / (count * n), 1.0)
@@ -89,31 +104,31 @@ def _some_bins(
     cost = count * (log_det + n * np.log(gain)) + quadratic / gain
 
     m, variance, border = count[:, None], diagonal.real, k[:, :n, n:]
-    corner = np.triu(k[:, n:, n:].real)
-    common = u @ (corner + np.triu(corner, 1).swapaxes(1, 2))
-    shared = (border * u).sum(2)
+    corner = np.triu(k[:, n:, n:])
+    common = u @ (corner + np.triu(corner, 1).conj().swapaxes(1, 2))
+    shared = (border * u.conj()).sum(2)
     squared_error = (abs(error) ** 2).sum(1) + m * (
-        abs(h) ** 2 * variance[:, :n] + 2 * (h * shared).real + (common * u).sum(2)
+        abs(h) ** 2 * variance[:, :n] + (2 * h * shared + (common * u.conj()).sum(2)).real
     )
     by_response = (latent[..., :n] * error.conj()).sum(1) - m * (
         variance[:, :n] * h.conj() + shared
     )
-    by_loading = (error.conj().swapaxes(1, 2) @ latent[..., n:]).real - m[..., None] * (
-        (border * h[..., None]).real + common
-    )
-    loading_gradient = -2 * (by_loading / r[..., None]).sum(0, keepdims=True)
-    rows = np.arange(latent.shape[1]) < bins.rows[part, None]
-    power = (abs(latent) ** 2).sum(1)
-    return (
+    by_loading = error.conj().swapaxes(1, 2) @ latent[..., n:]
+    by_loading -= m[..., None] * (border * h[..., None] + common).conj()
+    by_data = (y * error.conj()).sum(1) / np.sqrt(gain)[:, None]
+    # A delay turns the data, and the fixed patterns with them.
+    turned = by_data - (by_loading * u)[..., signals:].sum(2)
+    return _Statistics(
         cost,
         quadratic,
         gain,
         squared_error,
         by_response,
-        loading_gradient,
-        power,
+        -2 * by_loading[..., :signals].real / r[..., None],
+        -2 * bins.omega[part, None] * turned.imag / r,
+        (abs(latent) ** 2).sum(1),
         variance,
-        latent[rows],
+        latent[np.arange(latent.shape[1]) < bins.rows[part, None]],
     )
 
 
@@ -146,11 +161,10 @@ def evaluate(
     `filtered` marks the bins whose overall power is left free.
     """
     factors = spectra(theta, model)
-    n, size = len(theta), sum(factors.loadings.shape)
+    n, size = len(theta), sum(factors.loadings.shape[1:])
     covariance = np.empty((len(bins.count), size, size), complex)
-    task = partial(
-        _some_bins, factors, bins, filtered, _prior_precision(factors, bins.omega), covariance
-    )
+    prior, signals = _prior_precision(factors, bins.omega), model.common.shape[1]
+    task = partial(_some_bins, factors, bins, filtered, prior, signals, covariance)
     tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]
     try:
         poles, *results = run([partial(pole_terms, factors.connectivity, bins), *tasks])
@@ -158,42 +172,36 @@ def evaluate(
         return None
     if poles is None:
         return None
-    costs, quadratic, gain, squared_error, by_response, by_loading, power, variance, latent = (
-        np.concatenate(parts) for parts in zip(*results, strict=True)
-    )
-    terms = range(len(factors.drive_weights))
-    drive_terms = run([partial(_drive_terms, factors, bins, covariance, latent, t) for t in terms])
+    each = _Statistics._make(np.concatenate(parts) for parts in zip(*results, strict=True))
+    one_term = partial(_drive_terms, factors, bins, covariance, each.latent)
+    drive_terms = run([partial(one_term, term) for term in range(len(factors.drive_weights))])
     by_connectivity, innovation = (np.array(parts) for parts in zip(*drive_terms, strict=True))
     m, r = bins.count[:, None], factors.measurement
     innovation += factors.drive_shapes.T @ (
-        bins.omega[:, None] ** 2 * (power + m * variance)[:, :n]
+        bins.omega[:, None] ** 2 * (each.power + m * each.variance)[:, :n]
     )
 
-    gradient = np.zeros_like(theta)
-    connectivity, loadings, local = split(gradient)
-    connectivity[:] = poles.gradient + by_connectivity.sum(0)
-    loadings[:] = by_loading.sum(0)[:, : loadings.shape[1]]
-    local[:, RESPONSE_COLUMNS] = (
-        -2 * np.einsum("bi,bid->id", by_response / r, factors.response_slopes).real
+    gradient, at = np.zeros_like(theta), columns(n, signals)
+    by = unpack(gradient)
+    by.connectivity[:] = poles.gradient + by_connectivity.sum(0)
+    by.loadings[:], by.delay[:] = each.by_loading.sum(0), each.by_delay.sum(0)
+    gradient[:, response_columns(at)] = (
+        -2 * np.einsum("bi,bid->id", each.by_response / r, factors.response_slopes).real
     )
-    local[:, NOISE_COLUMNS] = np.einsum(
-        "bi,bid->id", m - squared_error / r, factors.measurement_slopes
+    gradient[:, noise_columns(at)] = np.einsum(
+        "bi,bid->id", m - each.squared_error / r, factors.measurement_slopes
     )
-    local[:, COLOUR] += bins.count @ factors.drive_slope
-    local[:, COLOUR] += (factors.drive_weight_slopes * innovation).sum(0)
+    by.colour[:] += bins.count @ factors.drive_slope
+    by.colour[:] += (factors.drive_weight_slopes * innovation).sum(0)
     if model.noise != "var":
-        local[:, COLOUR] = local[:, COLOUR].mean()
+        by.colour[:] = by.colour.mean()
     log_variances = np.log(factors.drive * r).sum(1) + np.log(factors.common).sum(1)
-    signals = slice(n, n + loadings.shape[1])
-    cost = costs.sum() + bins.count @ log_variances + poles.cost
     return Evaluation(
-        cost,
-        (quadratic / gain).sum(),
+        each.cost.sum() + bins.count @ log_variances + poles.cost,
+        (each.quadratic / each.gain).sum(),
         gradient,
         poles,
-        gain,
-        power[:, signals],
-        variance[:, signals],
+        each.gain,
     )
 
 

@@ -1,25 +1,17 @@
-"""The parameters of the cross-spectrum S = H G W G* H* + U C Uᵀ + R, with G = (iω - A)⁻¹.
+"""The cross-spectrum S = D (H G W G* H* + U C Uᵀ) D* + V F Vᵀ + R, with G = (iω - A)⁻¹.
 
-All of them sit in one matrix θ with a row for each region: the region's row of A, its loadings U
-on the common signals, then its own parameters, whose columns are named below. Every region has
-the same drive intensity, so A is in the units in which it is reported, and H carries the gain.
+D holds each region's delay. Every region has the same drive intensity, so A is in the units in
+which it is reported, and H carries the gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from rsdcm_bids.model._hrf import N_COMPONENTS, transfer_functions
-
-GAIN, DELAY, COLOUR, LEVEL, PINK = range(5)
-"""log gain and delay (s) of H; log(-λ) or β of W; for R, the log level of white
-noise and the log ratio of 1/f noise to it."""
-SHAPE = slice(5, 5 + N_COMPONENTS)
-N_LOCAL = SHAPE.stop
-RESPONSE_COLUMNS = [GAIN, DELAY, COLOUR, *range(SHAPE.start, SHAPE.stop)]
-NOISE_COLUMNS = [LEVEL, PINK]
+from rsdcm_bids.inference._spectral._parameters import Parameters, unpack
+from rsdcm_bids.model._hrf import transfer_functions
 
 REFERENCE = 2 * np.pi * 0.04
 """rad/s, mid-band. Here a change of colour leaves the power as it is, which decouples the gain."""
@@ -41,33 +33,52 @@ class Model:
     """Spectra C of the common signals, [frequency, signal]."""
     blind: np.ndarray
     """[region, direction]: combinations of regions that preprocessing has emptied."""
+    shared: np.ndarray
+    shared_spectra: np.ndarray
+    """The fixed patterns V [region, pattern] of noise that regions share, and their spectra F."""
+    delays_signals: bool = True
+    """False only in models saved in format 1, whose common signals reach all regions at once."""
 
     def at(self, omega: np.ndarray, responses: np.ndarray) -> "Model":
         """The same model at other frequencies."""
-        common = np.empty((len(omega), self.common.shape[1]))
-        for new, old in zip(common.T, self.common.T, strict=True):
-            new[:] = np.exp(np.interp(omega, self.omega, np.log(old)))
-        return Model(self.noise, omega, transfer_functions(omega, responses), common, self.blind)
+
+        def moved(spectra: np.ndarray) -> np.ndarray:
+            logs = [np.interp(omega, self.omega, np.log(old)) for old in spectra.T]
+            return np.exp(logs).T.reshape(len(omega), spectra.shape[1])
+
+        return replace(
+            self,
+            omega=omega,
+            basis=transfer_functions(omega, responses),
+            common=moved(self.common),
+            shared_spectra=moved(self.shared_spectra),
+        )
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """The factors of S. Diagonal ones are [frequency, region], and slopes add a last axis."""
+    """The factors of D* S D, the spectrum of data from which the delays have been taken out.
+
+    Diagonal ones are [frequency, region], and slopes add a last axis.
+    """
 
     connectivity: np.ndarray
+    advance: np.ndarray
+    """D*."""
     loadings: np.ndarray
+    """[frequency, region, signal]: U, then V and the blind directions, advanced like the data."""
     common: np.ndarray
     response: np.ndarray
     response_slopes: np.ndarray
-    """∂H by the `RESPONSE_COLUMNS`."""
+    """∂H by the `response_columns`."""
     measurement: np.ndarray
     measurement_slopes: np.ndarray
-    """∂ log R by the `NOISE_COLUMNS`."""
+    """∂ log R by the `noise_columns`."""
     drive_shapes: np.ndarray
     drive_weights: np.ndarray
     """1 / W = shapes [frequency, term] @ weights [term, region]. Few terms keep K cheap."""
     drive_weight_slopes: np.ndarray
-    """∂ (1 / W) by `COLOUR` = shapes @ these."""
+    """∂ (1 / W) by the colour = shapes @ these."""
 
     @property
     def drive(self) -> np.ndarray:
@@ -75,7 +86,7 @@ class Spectra:
 
     @property
     def drive_slope(self) -> np.ndarray:
-        """∂ log W by `COLOUR`."""
+        """∂ log W by the colour."""
         return -self.drive * (self.drive_shapes @ self.drive_weight_slopes)
 
 
@@ -83,9 +94,14 @@ BLIND_VARIANCE = 1e4
 """Variance along an emptied direction: so large that the likelihood ignores the direction."""
 
 
-def split(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Views of the connectivity, the loadings and the regions' own parameters."""
-    return theta[:, : len(theta)], theta[:, len(theta) : -N_LOCAL], theta[:, -N_LOCAL:]
+def response_columns(at: Parameters) -> np.ndarray:
+    """The columns of θ on which H depends, from the `columns` of all parameters."""
+    return np.r_[at.gain, at.colour, at.shape]
+
+
+def noise_columns(at: Parameters) -> np.ndarray:
+    """Those on which R depends."""
+    return np.r_[at.noise, at.pink]
 
 
 def _drive(noise: str, omega: np.ndarray, colour: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -110,32 +126,30 @@ def _drive(noise: str, omega: np.ndarray, colour: np.ndarray) -> tuple[np.ndarra
 
 def spectra(theta: np.ndarray, model: Model) -> Spectra:
     """Evaluate the factors of S and their derivatives."""
-    connectivity, loadings, local = split(theta)
-    omega = model.omega[:, None]
+    p, omega = unpack(theta), model.omega[:, None]
     shapes, weights, weight_slopes, offset, offset_slope = _drive(
-        model.noise, model.omega, local[:, COLOUR]
+        model.noise, model.omega, p.colour
     )
-    scale = np.exp(local[:, GAIN] + offset / 2 - 1j * omega * local[:, DELAY])
-    response = scale * (model.basis[:, :1] + model.basis[:, 1:] @ local[:, SHAPE].T)
-    response_slopes = np.empty((*response.shape, len(RESPONSE_COLUMNS)), complex)
-    response_slopes[..., 0] = response
-    response_slopes[..., 1] = -1j * omega * response
-    response_slopes[..., 2] = offset_slope / 2 * response
-    response_slopes[..., 3:] = scale[..., None] * model.basis[:, None, 1:]
-    pink = np.exp(local[:, PINK]) * np.sqrt(
-        (NOISE_PIVOT**2 + NOISE_KNEE**2) / (omega**2 + NOISE_KNEE**2)
+    scale = np.exp(p.gain + offset / 2)
+    response = scale * (model.basis[:, :1] + model.basis[:, 1:] @ p.shape.T)
+    response_slopes = np.dstack(
+        [response, offset_slope / 2 * response, scale[:, None] * model.basis[:, None, 1:]]
     )
-    measurement_slopes = np.ones((*response.shape, 2))
-    measurement_slopes[..., 1] = pink / (1 + pink)
+    pink = np.exp(p.pink) * np.sqrt((NOISE_PIVOT**2 + NOISE_KNEE**2) / (omega**2 + NOISE_KNEE**2))
+    advance = np.exp(1j * omega * p.delay)
+    loadings = np.broadcast_to(p.loadings, (len(omega), *p.loadings.shape))
+    if not model.delays_signals:
+        loadings = advance[..., None] * loadings
     blind = np.full((len(omega), model.blind.shape[1]), BLIND_VARIANCE)
     return Spectra(
-        connectivity,
-        np.hstack([loadings, model.blind]),
-        np.hstack([model.common, blind]),
+        p.connectivity,
+        advance,
+        np.dstack([loadings, advance[..., None] * np.c_[model.shared, model.blind]]),
+        np.hstack([model.common, model.shared_spectra, blind]),
         response,
         response_slopes,
-        np.exp(local[:, LEVEL]) * (1 + pink),
-        measurement_slopes,
+        np.exp(p.noise) * (1 + pink),
+        np.dstack([np.ones_like(pink), pink / (1 + pink)]),
         shapes,
         weights,
         weight_slopes,
@@ -160,6 +174,8 @@ def cross_spectrum(factors: Spectra, omega: np.ndarray, part: slice = slice(None
     root = factors.response[part, :, None] * transfer(factors, omega, part)
     root *= np.sqrt(factors.drive[part, None])
     spectrum = root @ root.conj().swapaxes(1, 2)
-    spectrum += (factors.loadings * factors.common[part, None]) @ factors.loadings.T
+    loadings, advance = factors.loadings[part], factors.advance[part]
+    spectrum += (loadings * factors.common[part, None]) @ loadings.conj().swapaxes(1, 2)
+    spectrum *= advance.conj()[:, :, None] * advance[:, None]
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     return spectrum

@@ -47,7 +47,11 @@ def information(
     count = merge.sum(1)
     merge /= count[:, None]
     coarse = replace(
-        model, omega=merge @ model.omega, basis=merge @ model.basis, common=merge @ model.common
+        model,
+        omega=merge @ model.omega,
+        basis=merge @ model.basis,
+        common=merge @ model.common,
+        shared_spectra=merge @ model.shared_spectra,
     )
     parts = _fisher.ingredients(theta, coarse, count, np.complex64, run)
     rows = chunks(len(theta), len(theta) * len(count))

@@ -18,8 +18,6 @@ LEAKAGE_RATIO = 3.0
 """Where a light taper shows this much more power than a Hann window, that power has leaked in."""
 TRANSITION = 0.4
 """A low-pass filter is taken to act from this share of the frequency at which it stops all."""
-STRONG_LOW, STRONG_HIGH = 1.3, 0.7
-"""Multiples of the band's ends between which filters leave much of the power."""
 DRIFT_LIMIT = 0.03
 """Hz. High-pass filters and drift regressors cut below this."""
 DRIFT_LEVEL = 0.45
@@ -39,12 +37,6 @@ class Passband:
 
     band: tuple[float, float]
     low_passed: bool
-
-    @property
-    def strong(self) -> tuple[float, float]:
-        """The part of the band that is not far down a filter's flank."""
-        low, high = self.band
-        return STRONG_LOW * low, STRONG_HIGH * high if self.low_passed else high
 
     def filtered(self, frequency: np.ndarray) -> np.ndarray:
         """Where the filter's gain is unknown."""

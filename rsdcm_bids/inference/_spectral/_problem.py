@@ -6,49 +6,46 @@ import numpy as np
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference._records import Run, Settings
-from rsdcm_bids.inference._spectral import _preprocessing
-from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, pool
-from rsdcm_bids.inference._spectral._bursts import direction_scores
-from rsdcm_bids.inference._spectral._censoring import Gaps
-from rsdcm_bids.inference._spectral._edges import Hints
-from rsdcm_bids.inference._spectral._temper import choose_temper
+from rsdcm_bids.inference._spectral import _common, _preprocessing
+from rsdcm_bids.inference._spectral._bins import Bins, in_band, pool
+from rsdcm_bids.inference._spectral._blur import Blur, distances, estimate_blur
 
 MIN_COEFFICIENTS = 5
 """Fourier frequencies in the band, over all runs."""
-FREQUENCIES_PER_INPUT, MIN_INPUTS = 12.0, 3.0
-"""With fewer data for each input, false edges explain noise, the learned density rises, and that
-lets in more false edges."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The data, with the regions sorted into `order`."""
+    """The data, standardised and unmixed, with the regions sorted into `order`."""
 
     settings: Settings
     order: np.ndarray
+    runs: list[Run]
     band: tuple[float, float]
     bins: Bins
     """With censored volumes bridged roughly, until a model can fill them."""
     filtered: np.ndarray
     outside: tuple[np.ndarray, np.ndarray]
     blind: np.ndarray
-    gaps: list[Gaps]
-    kept: float
-    """The share of volumes that are not censored."""
-    correlation: np.ndarray
-    hints: Hints
-    temper: float
+    blur: Blur | None
+    mixing: np.ndarray | None
+    """The standardised data as given are this matrix times `runs`."""
+    odds: np.ndarray
+    """Factors on each edge's prior odds. Zero forbids an edge, and the diagonal is zero."""
 
     @property
-    def weight(self) -> float:
-        """Of the Whittle likelihood."""
-        return self.temper * TAPER_EFFICIENCY
+    def volumes(self) -> int:
+        """Those that are not censored."""
+        return sum(int(run.keep.sum()) for run in self.runs)
 
     @property
-    def max_inputs(self) -> float:
-        """The most strong inputs that the prior may expect a region to have."""
-        samples = self.weight * self.kept * self.bins.count.sum()
-        return max(samples / FREQUENCIES_PER_INPUT, MIN_INPUTS)
+    def kept(self) -> float:
+        """Their share of all volumes."""
+        return self.volumes / sum(len(run.keep) for run in self.runs)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return sum(run.series.T @ run.series for run in self.runs) / np.array(self.volumes)
 
 
 def _relative_odds(structure: np.ndarray) -> np.ndarray:
@@ -57,14 +54,37 @@ def _relative_odds(structure: np.ndarray) -> np.ndarray:
     return odds / odds[odds > 0].mean() if odds.any() else odds
 
 
+def fast_cospectrum(
+    bridged: list[np.ndarray], t_r: float, passband: _preprocessing.Passband
+) -> tuple[np.ndarray | None, float]:
+    """The mean co-spectrum at fast frequencies, if the data hold any, and their number."""
+    band = (_common.FAST, passband.band[1])
+    if not any(in_band(len(series), t_r, band).any() for series in bridged):
+        return None, 0.0
+    bins = pool([series[None] for series in bridged], t_r, band)
+    return _common.covariance(bins, bins.count > 0), float(bins.count.sum())
+
+
 def prepare(runs: list[Run], settings: Settings) -> Problem:
-    """Standardise the runs, and find the band, the temper and the rest."""
+    """Standardise the runs, find their band and their blur, and take the blur out."""
     runs, t_r = _preprocessing.standardise(runs), settings.t_r
     # An order that the data set makes every random draw and tie follow a permutation of regions.
     order = np.argsort(sum((run.series[1:] * run.series[:-1]).sum(0) for run in runs))
     runs = [Run(np.ascontiguousarray(run.series[:, order]), run.keep) for run in runs]
     bridged = [_preprocessing.bridge(run) for run in runs]
     passband = _preprocessing.find_passband(bridged, t_r)
+    blur = mixing = None
+    if settings.positions is not None:
+        distance = distances(settings.positions[order])
+        blur = estimate_blur(distance, *fast_cospectrum(bridged, t_r, passband))
+        mixing = blur.mixing()
+    if mixing is not None:
+        kept = np.vstack([run.series[run.keep] for run in runs])
+        mixing = mixing * np.linalg.solve(mixing, kept.T).std(1)
+        unmixing = np.linalg.inv(mixing).T
+        runs = [Run(run.series @ unmixing, run.keep) for run in runs]
+        bridged = [series @ unmixing for series in bridged]
+
     band = settings.band or passband.band
     bins = pool([series[None] for series in bridged], t_r, band)
     if bins.count.sum() < MIN_COEFFICIENTS:
@@ -73,25 +93,17 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
             f" holds {bins.count.sum():.0f} Fourier frequencies, and a fit needs"
             f" {MIN_COEFFICIENTS}. Check the repetition time, widen the band or use a longer scan."
         )
-    # Separate streams, so that passing the chosen temper back gives the same fit.
-    for_gaps, for_temper = np.random.default_rng(settings.random_state).spawn(2)
-    n, kept = len(order), np.vstack([run.series[run.keep] for run in runs])
-    structure = np.ones((n, n)) if settings.structure is None else settings.structure
-    temper = settings.temper or choose_temper(runs, bridged, t_r, passband, for_temper)
+    structure = np.ones((len(order),) * 2) if settings.structure is None else settings.structure
     return Problem(
         settings,
         order,
+        runs,
         band,
         bins,
         passband.filtered(bins.frequency),
         _preprocessing.outside_spectrum(bridged, t_r),
         _preprocessing.blind_directions(runs),
-        [Gaps(run, t_r, for_gaps) for run in runs],
-        len(kept) / sum(len(run.keep) for run in runs),
-        kept.T @ kept / len(kept),
-        Hints(
-            _relative_odds(structure[np.ix_(order, order)]),
-            np.sqrt(temper) * direction_scores(runs),
-        ),
-        temper,
+        blur,
+        mixing,
+        _relative_odds(structure[np.ix_(order, order)]),
     )

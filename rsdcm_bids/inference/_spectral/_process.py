@@ -47,15 +47,21 @@ class Process:
         np.fill_diagonal(covariance, power.mean(0))
         return (covariance + covariance.T) / 2
 
-    def correlation(self) -> np.ndarray:
+    def correlation(self, mixing: np.ndarray | None = None) -> np.ndarray:
+        """Of the process, or of `mixing` times the process."""
         covariance = self.covariance()
+        if mixing is not None:
+            covariance = mixing @ covariance @ mixing.T
         scale = np.sqrt(np.diag(covariance))
-        return covariance / np.outer(scale, scale)
+        return (covariance + covariance.T) / 2 / np.outer(scale, scale)
 
-    def density(self, frequency: np.ndarray) -> np.ndarray:
-        """The one-sided density in 1/Hz, interpolated between bins."""
+    def density(self, frequency: np.ndarray, mixing: np.ndarray | None = None) -> np.ndarray:
+        """Its one-sided density in 1/Hz, interpolated between bins."""
         index, power = self.locate(frequency)
-        for column, own in zip(power.T, np.einsum("bii->ib", self.spectrum).real, strict=True):
+        binned = np.einsum("bii->ib", self.spectrum).real
+        if mixing is not None:
+            power, binned = power @ mixing.T**2, ((mixing @ self.spectrum.real) * mixing).sum(2).T
+        for column, own in zip(power.T, binned, strict=True):
             column[index >= 0] = np.exp(
                 np.interp(frequency[index >= 0], self.frequency, np.log(own))
             )

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rsdcm_bids.inference._records import Settings
-from rsdcm_bids.inference._spectral import _model
 from rsdcm_bids.inference._spectral._prior import Groups
 from rsdcm_bids.model._hrf import N_COMPONENTS
 
 
-class _Belief(NamedTuple):
+class Belief(NamedTuple):
     """One group's prior; see `Groups`."""
 
     centre: float
@@ -21,6 +20,8 @@ class _Belief(NamedTuple):
     firm: bool = False
     """Divide `level` by the number of regions. The likelihood barely fixes such a level, while
     the bias from fitting many edges grows with the regions."""
+    log_rate: bool = False
+    """The values are logs of rates, whose variance is held under `RATE_SPREAD`."""
 
 
 FIXED = 1e-8
@@ -29,57 +30,56 @@ SET = 1e9
 MAX_WIDENING = 8.0
 """How far a learned spread may exceed its start. Beyond, it only soaks up the model's errors."""
 
-DECAY = _Belief(-0.6, 0.3, 0.01, firm=True)
-GLOBAL_LOADING = _Belief(0.0, 0.2, 0.005, SET)
+DECAY = Belief(-0.6, 0.3, 0.01, firm=True)
+GLOBAL_LOADING = Belief(0.0, 0.2, 0.02, SET)
 """Nearly the same in all regions. With free loadings it would take over a network's activity."""
-LOADING = _Belief(0.0, 0.1, 3.0, SET)
+LOADING = Belief(0.0, 0.1, 3.0, SET)
 """All but flat. A learned spread would shrink the signal's power and not change its pattern."""
-GAIN = _Belief(0.0, 4.0, 0.04)
-DELAY = _Belief(0.0, FIXED, 0.02)
+GAIN = Belief(0.0, 4.0, 0.04)
+DELAY = Belief(0.0, FIXED, 0.5)
 """Seconds beyond the Balloon model's own variety. A delay that all share cannot be seen."""
 COLOUR = {
-    "white": _Belief(0.0, FIXED, TIED, SET),
-    "ar": _Belief(0.5, 2.0, TIED, SET),
-    "var": _Belief(0.0, 2.0, 0.3),
-    "powerlaw": _Belief(0.5, 1.0, TIED, SET),
+    "white": Belief(0.0, FIXED, TIED, SET),
+    "ar": Belief(0.5, 2.0, TIED, SET),
+    "var": Belief(0.0, 2.0, 0.3, log_rate=True),
+    "powerlaw": Belief(0.5, 1.0, TIED, SET),
 }
 RATE_SPREAD = 0.1
 """Hz². The most that `var`'s rates may vary. They set each region's units, and a rate far above
 the band cannot be measured, so fast rates must stay close together."""
-LEVEL = _Belief(np.log(0.1), 4.0, 0.3)
-PINK = _Belief(-1.5, 2.0, 0.2)
-SHAPE = _Belief(0.0, 0.3, 1.0, firm=True)
+LEVEL = Belief(np.log(0.1), 4.0, 0.3)
+PINK = Belief(-1.5, 2.0, 0.2)
+ABSENT = Belief(-30.0, FIXED, FIXED, SET)
+SHAPE = Belief(0.0, 0.3, 1.0, firm=True)
 
 
-def _beliefs(signals: int, settings: Settings) -> list[_Belief]:
+def beliefs(signals: int, settings: Settings, temper: float) -> list[Belief]:
     """In the order of θ: self-connection, each common signal's loading, the local parameters."""
     noise = [LEVEL, PINK]
     if settings.snr is not None:
-        noise = [
-            _Belief(-np.log(settings.snr), FIXED, FIXED, SET),
-            _Belief(-30.0, FIXED, FIXED, SET),
-        ]
+        noise = [Belief(-np.log(settings.snr), FIXED, FIXED, SET), ABSENT]
     loadings = [GLOBAL_LOADING, *[LOADING] * signals][:signals]
-    return [DECAY, *loadings, GAIN, DELAY, COLOUR[settings.noise], *noise, *[SHAPE] * N_COMPONENTS]
+    # Tempering is meant for the edges. It must not hold the delays back, or they go into A.
+    delay = DELAY._replace(spread=DELAY.spread / temper)
+    return [DECAY, *loadings, GAIN, delay, COLOUR[settings.noise], *noise, *[SHAPE] * N_COMPONENTS]
 
 
-def initial_groups(n: int, signals: int, settings: Settings) -> Groups:
-    centre, level, spread, _, firm = np.array(_beliefs(signals, settings)).T
+def initial_groups(n: int, held: list[Belief]) -> Groups:
+    centre, level, spread, _, firm, _ = np.array(held).T
     column = np.c_[np.arange(n), np.tile(n + np.arange(len(centre) - 1), (n, 1))]
     return Groups(column, centre, level / n**firm, spread)
 
 
 def learn_spreads(
-    groups: Groups, theta: np.ndarray, scatter: np.ndarray, settings: Settings
+    groups: Groups, theta: np.ndarray, scatter: np.ndarray, held: list[Belief]
 ) -> np.ndarray:
     """MacKay's update. `scatter` is each group's posterior variance about its mean, summed."""
-    _, _, start, weight, _ = np.array(_beliefs(_model.split(theta)[1].shape[1], settings)).T
+    _, _, start, weight, _, log_rate = np.array(held).T
     values = groups.take(theta)
     squares = ((values - values.mean(0)) ** 2).sum(0)
     determined = np.maximum(len(theta) - 1 - scatter / groups.spread, 0)
     spread = (squares + weight * start) / (determined + weight)
     spread = np.minimum(spread, MAX_WIDENING * start)
-    if settings.noise == "var":
-        colour = _model.COLOUR - _model.N_LOCAL
-        spread[colour] = min(spread[colour], RATE_SPREAD / np.exp(values[:, colour]).mean() ** 2)
+    for group in np.flatnonzero(log_rate):
+        spread[group] = min(spread[group], RATE_SPREAD / np.exp(values[:, group]).mean() ** 2)
     return spread

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from rsdcm_bids.inference._spectral._model import GAIN, LEVEL, N_LOCAL, Model, spectra, split
+from rsdcm_bids.inference._spectral._common import find_shared
+from rsdcm_bids.inference._spectral._model import Model, spectra
+from rsdcm_bids.inference._spectral._parameters import N_LOCAL, unpack
 from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
 from rsdcm_bids.inference._spectral._prior import Groups
 from rsdcm_bids.inference._spectral._problem import Problem
+from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
 SHRINKAGE = 0.6
 """Weight of the identity in the correlations that the starting network reproduces."""
@@ -19,10 +22,20 @@ def _symmetric_network(problem: Problem, decay: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(SHRINKAGE * identity + (1 - SHRINKAGE) * problem.correlation)
     edges = decay * (vectors / np.sqrt(values)) @ vectors.T
     diagonal = identity * edges.trace() / len(edges)
-    edges *= problem.hints.odds > 0
+    edges *= problem.odds > 0
     while slowest_rate(diagonal + edges) < MARGIN:
         edges *= 0.9
     return diagonal + edges
+
+
+def initial_model(problem: Problem) -> tuple[Model, np.ndarray]:
+    """The model, and the loadings that its common signals start from."""
+    settings, omega = problem.settings, problem.bins.omega
+    signals = 1 if settings.common_signals is None else settings.common_signals
+    shared = find_shared(problem.bins, problem.filtered, signals)
+    basis = transfer_functions(omega, response_basis())
+    fixed = problem.blind, shared.noise, shared.noise_spectra
+    return Model(settings.noise, omega, basis, shared.spectra, *fixed), shared.loadings
 
 
 def starting_point(
@@ -32,7 +45,8 @@ def starting_point(
     n, signals = loadings.shape
     theta = np.zeros((n, n + signals + N_LOCAL))
     theta[np.arange(n)[:, None], groups.column] = groups.centre
-    connectivity, common, local = split(theta)
+    p = unpack(theta)
+    connectivity, common = p.connectivity, p.loadings
     connectivity[:], common[:] = _symmetric_network(problem, groups.centre[0]), loadings
     count, power = problem.bins.count, problem.bins.power().mean(1)
     factors = spectra(theta, model)
@@ -41,7 +55,7 @@ def starting_point(
         abs(factors.response) ** 2 * factors.drive / (model.omega[:, None] ** 2 + rates**2)
     ).mean(1)
     own = max(1 - (loadings**2).sum(1).mean() / np.average(power, weights=count), MIN_OWN_POWER)
-    local[:, GAIN] = np.log(own * (count @ power) / (count @ unit)) / 2
+    p.gain[:] = np.log(own * (count @ power) / (count @ unit)) / 2
     if problem.settings.snr is None and not problem.filtered[-1]:
-        local[:, LEVEL] = np.log(own * power[-3:].mean())
+        p.noise[:] = np.log(own * power[-3:].mean())
     return theta

@@ -1,76 +1,76 @@
 """From the state at the end of a fit to what is reported, in the user's order of regions."""
 
-from dataclasses import astuple, replace
-
 import numpy as np
 
 from rsdcm_bids.inference._records import Fit
 from rsdcm_bids.inference._spectral import _edges
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._likelihood import observed_cost
-from rsdcm_bids.inference._spectral._model import DELAY, SHAPE, split
-from rsdcm_bids.model._hrf import TIMES, response_basis
-
-INCLUSION_STEPS = 10
-OVERCONFIDENCE = 1.25
-"""How much more the score varies than the Fisher information says, in simulations through the
-nonlinear Balloon model. The reported uncertainty allows for it."""
+from rsdcm_bids.inference._spectral._model import REFERENCE
+from rsdcm_bids.inference._spectral._parameters import unpack
+from rsdcm_bids.inference._spectral._search import Search
+from rsdcm_bids.inference._spectral._uncertainty import uncertainty
+from rsdcm_bids.model._hrf import TIMES, response_basis, transfer_functions
 
 
-def _uncertainty(state: Fitter) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's standard deviation about the estimate, and its probability against zero."""
-    hints, temper = state.problem.hints, state.problem.temper
-    cavity = _edges.Sites(*(matrix / OVERCONFIDENCE for matrix in astuple(state.cavity)))
-    beliefs = _edges.weigh(cavity, state.population, hints)
-    sd = np.sqrt(beliefs.variance + (beliefs.mean - state.theta[:, : state.n]) ** 2)
-    if temper < 1:
-        # Take away the diffuse background, in which an "absent" edge would not be zero.
-        start = _edges.initial_population(state.n)
-        population = start.towards(state.population, temper)
-        population = replace(population, background=start.background)
-        for _ in range(INCLUSION_STEPS):
-            beliefs = _edges.weigh(cavity, population, hints)
-            population = population.towards(beliefs.population, temper)
-    return sd, np.minimum(beliefs.probability, 1)
+def data_cost(search: Search) -> float:
+    """The negative log likelihood of the standardised data as given."""
+    problem = search.problem
+    cost = observed_cost(search.current, search.bins, problem.kept)
+    return cost + mixing_cost(problem.mixing, problem.kept * search.bins.count.sum())
+
+
+def mixing_cost(mixing: np.ndarray | None, frequencies: float) -> float:
+    """The Jacobian of unmixing this many complex Fourier coefficients."""
+    return 0.0 if mixing is None else float(2 * frequencies * np.linalg.slogdet(mixing)[1])
 
 
 def _log_evidence(state: Fitter) -> float:
     """Laplace's approximation, with each pair's Gaussian site swapped for the sparse prior."""
-    problem, cavity, groups = state.problem, state.cavity, state.groups
-    fit = problem.temper * observed_cost(state.current, state.bins, problem.kept)
-    grouped = groups.take(state.theta) - groups.centre
+    search, groups, cavity = state.search, state.groups, state.search.cavity
+    grouped = groups.take(search.theta) - groups.centre
     regions = (np.vdot(grouped, groups.times(grouped)) + groups.log_det()) / 2
     precision = cavity.precision + state.sites.precision
     pair_det = precision * precision.T - (cavity.coupling + state.sites.coupling) ** 2
-    edges = state.theta[:, : state.n] * (1 - np.eye(state.n))
+    edges = search.connectivity * (1 - np.eye(state.n))
     at_mode = np.vdot(edges, cavity.shift - cavity.times(edges) / 2)
     pairs = state.beliefs.log_normaliser - at_mode
     pairs += np.log(pair_det[np.triu_indices(state.n, 1)]).sum() / 2
-    return float(pairs - fit - regions - state.posterior.log_det / 2)
+    fit = search.temper * data_cost(search)
+    return float(pairs - fit - regions - search.posterior.log_det / 2)
+
+
+def total_delay(theta: np.ndarray) -> np.ndarray:
+    """Each region's delay about the mean: its own, and that of its response's shape at mid-band."""
+    local, basis = unpack(theta), transfer_functions(np.array([REFERENCE]), response_basis())[0]
+    delay = local.delay - np.angle(1 + local.shape @ basis[1:] / basis[0]) / REFERENCE
+    return delay - delay.mean()
 
 
 def summarise(state: Fitter) -> Fit:
     """The fitted model."""
-    problem, n, cavity = state.problem, state.n, state.cavity
+    search, n = state.search, state.n
+    problem, model, cavity = search.problem, search.model, search.cavity
     back, identity = np.argsort(problem.order), np.eye(n, dtype=bool)
-    allowed = (problem.hints.odds > 0) | identity
+    allowed, square = (problem.odds > 0) | identity, np.ix_(back, back)
 
     def edges(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
-        return np.where(identity, diagonal, np.where(allowed, matrix, 0))[np.ix_(back, back)]
+        return np.where(identity, diagonal, np.where(allowed, matrix, 0))[square]
 
-    decay, decay_sd = np.diag(state.theta), np.sqrt(state.posterior.grouped_variance[:, 0])
-    connectivity = edges(state.theta[:, :n], decay)
-    theta = np.hstack([connectivity, state.theta[back, n:]])
-    sd, probability = _uncertainty(state)
+    decay, decay_sd = np.diag(search.theta), np.sqrt(search.posterior.grouped_variance[:, 0])
+    connectivity = edges(search.connectivity, decay)
+    theta = np.hstack([connectivity, search.theta[back, n:]])
+    sd, probability, direction = uncertainty(search, state.population, state.hints)
     probability = edges(probability, 1.0)
     variance, covariance = _edges.invert_pairs(cavity.precision, cavity.coupling)
     unshrunk = variance * cavity.shift + covariance * cavity.shift.T
-    local, basis = split(theta)[2], response_basis()
-    shapes = zip(local[:, DELAY], basis[0] + local[:, SHAPE] @ basis[1:], strict=True)
+    local, basis = unpack(theta), response_basis()
+    shapes = zip(local.delay, basis[0] + local.shape @ basis[1:], strict=True)
+    mixing = {} if problem.mixing is None else {"mixing": problem.mixing[square]}
     return Fit(
         connectivity=connectivity,
         support=probability > 0.5,
-        functional_connectivity=state.fitted.correlation()[np.ix_(back, back)],
+        functional_connectivity=state.fitted.correlation(problem.mixing)[square],
         hrf=np.array([np.interp(TIMES - delay, TIMES, shape) for delay, shape in shapes]),
         hrf_times=TIMES.copy(),
         log_evidence=_log_evidence(state),
@@ -79,20 +79,27 @@ def summarise(state: Fitter) -> Fit:
         band=problem.band,
         parameters={
             "theta": theta,
-            "omega": state.model.omega,
+            "omega": model.omega,
             "responses": basis,
-            "common": state.model.common,
-            "blind": problem.blind[back],
-            "gain": state.current.gain,
+            "common": model.common,
+            "blind": model.blind[back],
+            "shared": model.shared[back],
+            "shared_spectra": model.shared_spectra,
+            "delays_signals": np.array(True),
+            "gain": search.current.gain,
             "outside_frequency": problem.outside[0],
             "outside_power": problem.outside[1][:, back],
+            **mixing,
         },
-        temper=problem.temper,
-        common_signals=state.model.common.shape[1],
+        temper=search.temper,
+        common_signals=model.common.shape[1],
         uncertainty={
             "connectivity_sd": edges(sd, decay_sd),
             "inclusion_probability": probability,
+            "direction_probability": np.where(allowed | allowed.T, direction, 0.5)[square],
             "unshrunk_connectivity": edges(unshrunk, decay),
             "unshrunk_sd": edges(np.sqrt(variance), decay_sd),
         },
+        delay=total_delay(theta),
+        blur=None if problem.blur is None else problem.blur.size,
     )

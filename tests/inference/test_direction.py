@@ -1,0 +1,38 @@
+"""The probability that an edge is stronger than its reverse."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from rsdcm_bids import SparseDCM
+from rsdcm_bids.inference._spectral._direction import stronger
+from rsdcm_bids.model import paper_network
+
+MEANS, SDS = st.floats(-2, 2).map(lambda x: round(x, 2)), st.floats(0.1, 2)
+
+
+@settings(max_examples=30)
+@given(mean=st.tuples(MEANS, MEANS), sd=st.tuples(SDS, SDS), r=st.floats(-0.95, 0.95))
+@example(mean=(0, 0), sd=(1, 0.3), r=0.5)
+@example(mean=(1, -1), sd=(1, 0.3), r=0.5)
+def test_the_formula_equals_the_share_of_draws(mean, sd, r):
+    covariance = np.outer(sd, sd) * [[1, r], [r, 1]]
+    a, b = abs(np.random.default_rng(0).multivariate_normal(mean, covariance, 40_000).T)
+    found = stronger(np.array(mean, float), np.diag(covariance), covariance[0, 1])
+    assert found == pytest.approx((a > b).mean(), abs=0.012)
+
+
+def test_strong_one_way_edges_are_claimed_as_target_by_source(fitted):
+    probability, size = fitted.direction_probability_, abs(paper_network())
+    np.testing.assert_allclose(probability + probability.T, 1)
+    assert (size > size.T)[probability > 0.95].all()
+    assert (probability[size > size.T + 0.3] > 0.95).mean() > 0.7
+
+
+def test_anatomy_decides_where_it_forbids(bold):
+    weights = np.ones((7, 7))
+    weights[3, 2] = weights[0, 1] = weights[1, 0] = 0
+    probability = SparseDCM(2.0, structure=weights).fit(bold).direction_probability_
+    assert probability[2, 3] > 0.999
+    assert probability[0, 1] == 0.5
