@@ -2,7 +2,16 @@
 
 import os
 import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsdcm_bids import SparseDCM
+
+Estimate = Callable[..., np.ndarray]
+"""From a series, its repetition time and SparseDCM's options to a matrix [target, source]."""
 
 
 def data_folder() -> Path:
@@ -12,3 +21,25 @@ def data_folder() -> Path:
         print("Skipped: RSDCM_TEST_DATA is not set.")
         sys.exit(0)
     return Path(folder).resolve()
+
+
+def spectral(**options: Any) -> Estimate:
+    """The spectral estimator. These options overrule a caller's."""
+    return lambda series, t_r, **given: SparseDCM(t_r, **given | options).fit(series).connectivity_
+
+
+def late(series: np.ndarray, t_r: float) -> np.ndarray:
+    """Each region delayed by its own time, between -1 and 1 s."""
+    seconds = np.random.default_rng(0).uniform(-1, 1, series.shape[1])
+    times = np.arange(len(series)) * t_r
+    columns = zip(series.T, seconds, strict=True)
+    return np.transpose([np.sinc((times[:, None] - s - times) / t_r) @ y for y, s in columns])
+
+
+def print_table(rows: Iterable[tuple[str, dict[str, float]]], corner: str = "") -> None:
+    """In Markdown, each row as soon as it is measured."""
+    for number, (name, values) in enumerate(rows):
+        if not number:
+            print(f"\n| {' | '.join([corner, *values])} |\n" + "|---" * (len(values) + 1) + "|")
+        cells = (f"{value:.3f}".replace("nan", "n/a") for value in values.values())
+        print(f"| {' | '.join([name, *cells])} |", flush=True)

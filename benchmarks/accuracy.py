@@ -1,25 +1,16 @@
-"""Accuracy of the spectral estimator: python -m benchmarks.accuracy [--ablate]
+"""Accuracy of the spectral estimator on simulations: python -m benchmarks.accuracy"""
 
-Prints a Markdown table. With --ablate, each row takes one part of the default model away.
-"""
-
-import argparse
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
-from unittest.mock import patch
+from functools import partial
 
 import numpy as np
-from scipy.signal import butter, detrend, sosfiltfilt
+from scipy.signal import butter, sosfiltfilt
 from sklearn.metrics import roc_auc_score
 
-from benchmarks._tools import data_folder
+from benchmarks._tools import Estimate, data_folder, late, print_table, spectral
 from rsdcm_bids import SparseDCM
-from rsdcm_bids.analysis import rho_ec, rho_fc, rmse
+from rsdcm_bids.analysis import rho_ec, rmse
 from rsdcm_bids.analysis._metrics import edges
-from rsdcm_bids.inference._spectral import _edges, _regions
-
-Estimate = Callable[[np.ndarray, float], np.ndarray]
 
 NETSIM = [f"netsim/sim{number}" for number in ("01", "02", "08", "10", "19", "22")]
 FEEDBACK = [
@@ -29,31 +20,6 @@ SETS = 10
 """Data sets taken from each file."""
 
 
-def _fixed(belief: Any, **changes: float) -> Any:
-    return belief._replace(level=_regions.FIXED, **changes)
-
-
-NOTHING = {"spread": _regions.FIXED, "weight": _regions.SET}
-# name: (SparseDCM's options, constants to replace)
-ABLATIONS: dict[str, tuple[dict, dict]] = {
-    "common signals": ({"common_signals": 0}, {}),
-    "tempering": ({"temper": 1.0}, {}),
-    "the diffuse background": ({}, {(_edges, "DIFFUSE"): 0.0}),
-    "evidence from bursts": ({}, {(_edges, "MAX_LEAN"): 0.0}),
-    "the edges' mean": ({}, {(_edges, "MEAN"): 0.0, (_edges, "MEAN_WEIGHT"): 1e9}),
-    "correlation within pairs": (
-        {},
-        {(_edges, "CORRELATION_WEIGHT"): 1e9, (_edges, "DIFFUSE_CORRELATION"): 0.0},
-    ),
-    "the learned decay level": ({}, {(_regions, "DECAY"): _fixed(_regions.DECAY)}),
-    "1/f measurement noise": (
-        {},
-        {(_regions, "PINK"): _fixed(_regions.PINK, centre=-30, **NOTHING)},
-    ),
-    "haemodynamic delays": ({}, {(_regions, "DELAY"): _fixed(_regions.DELAY, **NOTHING)}),
-}
-
-
 def load(name: str) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
     file = np.load(data_folder() / f"{name}.npz")
     bold = file["bold"][:SETS].astype(float)
@@ -61,12 +27,24 @@ def load(name: str) -> tuple[list[tuple[np.ndarray, np.ndarray]], float]:
     return list(zip(bold, truth, strict=True)), float(file["tr"])
 
 
-def recovery(estimate: Estimate, name: str, metric: Callable, band_pass: bool = False) -> float:
-    sets, t_r = load(name)
-    if band_pass:
-        sos = butter(2, (0.01, 0.08), "bandpass", fs=1 / t_r, output="sos")
-        sets = [(sosfiltfilt(sos, series, axis=0), truth) for series, truth in sets]
-    return float(np.median([metric(estimate(series, t_r), truth) for series, truth in sets]))
+def band_pass(series: np.ndarray, t_r: float) -> np.ndarray:
+    return sosfiltfilt(butter(2, (0.01, 0.08), "bandpass", fs=1 / t_r, output="sos"), series, 0)
+
+
+def recovery(
+    estimate: Estimate, name: str, metric: Callable, spoil: Callable | None = None
+) -> float:
+    sets, t_r = load(f"simulated/{name}")
+    found = (estimate(spoil(series, t_r) if spoil else series, t_r) for series, _ in sets)
+    return float(np.median([metric(a, truth) for a, (_, truth) in zip(found, sets, strict=True)]))
+
+
+def blurred(estimate: Estimate) -> float:
+    """Regions 10 mm apart in a row each take a fifth of their neighbours."""
+    index = np.arange(20)
+    mixing = np.eye(20) + 0.2 * (abs(index[:, None] - index) == 1)
+    placed = partial(estimate, positions=np.outer(index, [10, 0, 0]))
+    return recovery(placed, "net20", rho_ec, lambda series, _: series / series.std(0) @ mixing)
 
 
 def detection(estimate: Estimate, names: list[str]) -> np.ndarray:
@@ -81,65 +59,60 @@ def detection(estimate: Estimate, names: list[str]) -> np.ndarray:
     return np.mean(scores, axis=0)
 
 
-def retest(estimate: Estimate) -> list[float]:
-    """Agreement of a person's two days, its margin over other people, and that of direction."""
-    scans = np.load(data_folder() / "rest/hcp_ica25_retest.npz")["bold"][:, [0, 2]].astype(float)
-    fits = np.array([[estimate(detrend(y, axis=0), 0.72) for y in person] for person in scans])
-    table = np.array([[rho_ec(a, b) for b in fits[:, 1]] for a in fits[:, 0]])
-    direction = [rho_ec(*person) for person in (fits - fits.swapaxes(2, 3)).round(10)]
-    return [
-        table.diagonal().mean(),
-        table.diagonal().mean() - edges(table).mean(),
-        np.mean(direction),
-    ]
+def measure(estimate: Estimate) -> dict[str, float]:
+    netsim, feedback = detection(estimate, NETSIM), detection(estimate, FEEDBACK)
+    return {
+        "Paper RMSE": recovery(estimate, "paper_white", rmse),
+        "Band-passed RMSE": recovery(estimate, "paper_white", rmse, band_pass),
+        "Late RMSE": recovery(estimate, "paper_white", rmse, late),
+        "53 regions ρ": recovery(estimate, "net53", rho_ec),
+        "Rough ρ": recovery(estimate, "rough20", rho_ec),
+        "Blurred ρ": blurred(estimate),
+        "NetSim AUC": netsim[0],
+        "NetSim direction": netsim[1],
+        "Feedback AUC": feedback[0],
+        "Feedback direction": feedback[1],
+    }
 
 
-def visual_fit(options: dict) -> float:
-    file = np.load(data_folder() / "rest/nyu_gordon333.npz")
-    series = detrend(file["bold"][0][:, file["network"] == "Visual"].astype(float), axis=0)
-    return rho_fc(SparseDCM(2.0, **options).fit(series).functional_connectivity_, series)
+def calibration(name: str, spoil: Callable | None = None) -> dict[str, float]:
+    sets, t_r = load(f"simulated/{name}")
+    models = [SparseDCM(t_r).fit(spoil(series, t_r) if spoil else series) for series, _ in sets]
+    estimate, sd, inclusion, direction = (
+        np.concatenate([edges(getattr(model, f"{key}_")) for model in models])
+        for key in (
+            "connectivity",
+            "connectivity_sd",
+            "inclusion_probability",
+            "direction_probability",
+        )
+    )
+    truth = np.concatenate([edges(a) for _, a in sets])
+    stronger = np.concatenate([edges(abs(a) > abs(a.T)) for _, a in sets])
+    return {
+        "Sure edges that are real": (truth != 0)[inclusion > 0.95].mean(),
+        "Real edges found": (inclusion > 0.95)[truth != 0].mean(),
+        "Sure directions that are right": stronger[direction > 0.95].mean(),
+        "Directions found": (direction > 0.95)[stronger].mean(),
+        "Real edges covered": (abs(estimate - truth) < 1.645 * sd)[truth != 0].mean(),
+    }
 
 
-def partial_correlation(series: np.ndarray, _: float) -> np.ndarray:
+def partial_correlation(series: np.ndarray, _: float, **__: object) -> np.ndarray:
     precision = np.linalg.inv(np.corrcoef(series.T))
     return -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
 
 
-def row(name: str, options: dict | None) -> None:
-    """`options` None stands for partial correlation."""
-
-    def estimate(series: np.ndarray, t_r: float) -> np.ndarray:
-        if options is None:
-            return partial_correlation(series, t_r)
-        return SparseDCM(t_r, **options).fit(series).connectivity_
-
-    values = [
-        recovery(estimate, "simulated/paper_white", rmse),
-        recovery(estimate, "simulated/paper_white", rmse, band_pass=True),
-        recovery(estimate, "simulated/rough20", rho_ec),
-        *detection(estimate, NETSIM),
-        *detection(estimate, FEEDBACK),
-        *retest(estimate),
-        np.nan if options is None else visual_fit(options),
-    ]
-    print(f"| {name} | " + " | ".join(f"{value:.3f}" for value in values) + " |", flush=True)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ablate", action="store_true")
-    ablate = parser.parse_args().ablate
-    print(
-        "| | Paper RMSE | Band-passed RMSE | Rough ρ | NetSim AUC | direction | Feedback AUC"
-        " | direction | Retest | margin | direction | Visual ρ_FC |\n" + "|---" * 12 + "|"
-    )
-    row("Default", {})
-    row("Partial correlation", None)
-    for name, (options, constants) in ABLATIONS.items() if ablate else ():
-        with ExitStack() as stack:
-            for (module, constant), value in constants.items():
-                stack.enter_context(patch.object(module, constant, value))
-            row(f"without {name}", options)
+    methods = {"Default": spectral(), "Partial correlation": partial_correlation}
+    print_table((name, measure(estimate)) for name, estimate in methods.items())
+    cases = {
+        "20 regions": ("net20",),
+        "20 regions, rough": ("rough20",),
+        "20 regions, late": ("net20", late),
+        "53 regions, late": ("net53", late),
+    }
+    print_table((label, calibration(*case)) for label, case in cases.items())
 
 
 if __name__ == "__main__":
