@@ -1,6 +1,8 @@
 """The errors that users can act on, and the words for any other."""
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -9,6 +11,21 @@ class InputError(ValueError):
 
 class Skip(InputError):
     """The data are sound, but a stated rule leaves them out."""
+
+
+class Unfinished(InputError):
+    """Bad input that showed only after something was written, and so is no mere wrong call."""
+
+
+@contextmanager
+def under_way(has_written: bool = True) -> Iterator[None]:
+    """Surrounds what a command does once it has begun to write."""
+    try:
+        yield
+    except InputError as error:
+        if has_written:
+            raise Unfinished(str(error)) from error
+        raise
 
 
 def explain(error: BaseException) -> str:

@@ -8,10 +8,6 @@ from typing import Any
 from rsdcm_bids._errors import InputError
 
 
-class NoContent(InputError):
-    """A file is known by name only, so nothing can be said of what it holds."""
-
-
 def read_json(path: Path) -> dict[str, Any]:
     require_content(path)
     try:
@@ -26,7 +22,7 @@ def read_json(path: Path) -> dict[str, Any]:
 def require_content(*paths: Path) -> None:
     """Refuse files that are absent, and links whose content was never fetched."""
     if links := [str(path) for path in paths if path.is_symlink() and not path.exists()]:
-        raise NoContent(
+        raise InputError(
             "Links without content. If this is a DataLad dataset, fetch them with: "
             f"datalad get {' '.join(links)}"
         )

@@ -19,6 +19,9 @@ GRID = ("space", "cohort", "res", "den")
 REPEAT = ("run", "dir")
 """Entities in which scans may differ and still be combined."""
 
+VERSIONS = ("rec", "hash")
+"""Entities that tell apart ways of processing one scan. Each is fitted, but none is a retest."""
+
 
 def entities(name: str | Path) -> dict[str, str]:
     """The key-value pairs of a file name, in order."""
@@ -39,6 +42,27 @@ def run_name(name: str | Path) -> str:
 def scan_name(name: str | Path) -> str:
     """What all files of one scan share, whatever their space or echo."""
     return stem(name, (*PROCESSING, *GRID, "echo"))
+
+
+def identity(name: str | Path, without: Collection[str] = ()) -> str:
+    """The entities of a name, less some, whatever their order, case and leading zeros.
+
+    A scan without `part` is the magnitude. Only a subject's label is taken to the letter.
+    """
+    found = entities(name)
+    if "+" in found.get("space", ""):
+        found["space"], found["cohort"] = found["space"].split("+", 1)
+    plain = {
+        key: label if key == "sub" else str(int(label)) if label.isdecimal() else label.lower()
+        for key, label in sorted(found.items())
+        if key not in without and (key, label) != ("part", "mag")
+    }
+    return "_".join(f"{key}-{label}" for key, label in plain.items())
+
+
+def scan_key(name: str | Path, without: Collection[str] = ()) -> str:
+    """The same for all files of one scan, however they are spelled."""
+    return identity(scan_name(name), without)
 
 
 def func_folder(root: Path, name: str) -> Path:

@@ -1,7 +1,7 @@
 """How a step ended, and from that, what became of a run."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -23,10 +23,10 @@ class Outcome:
     doubts: tuple[str, ...] = ()
     """For the log. A fit's sidecar and the report hold them too."""
 
-    def log(self, label: str, seconds: float) -> None:
+    def log(self, label: str, seconds: float, notes: Sequence[str] = ()) -> None:
         if self.status == FITTED:
             logger.info("%s: %s", label, "up to date" if self.reused else f"{seconds:.1f} s")
-            for text in filter(None, (self.reason, *self.doubts)):
+            for text in filter(None, (*notes, self.reason, *self.doubts)):
                 logger.warning("  Warning: %s", text)
         elif self.status:
             logger.warning("%s %s: %s", label, self.status, self.reason)

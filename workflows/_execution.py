@@ -13,11 +13,11 @@ from typing import Any
 from nipype.pipeline import plugins
 from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBase
 
-from rsdcm_bids._errors import InputError
+from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids._names import REPEAT, stem
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, Resources
 from rsdcm_bids._outcomes import FAILED, FITTED, Outcome, RunStatus, attempt
-from rsdcm_bids.steps._participant import cite_methods, prepare_output
+from rsdcm_bids.steps._participant import finish_output, prepare_output
 from rsdcm_bids.steps._plan import Plan, fit_step, require_runs, series_step
 from rsdcm_bids.steps._summary import summarise
 from rsdcm_bids.workflows._nodes import MB_PER_GB
@@ -100,9 +100,10 @@ def run_participant_level(
     require_runs(plan)
     runner = _plugin_class(resources.plugin or _DEFAULT_PLUGIN, resources.work_dir)
     prepare_output(plan, out_dir)
-    progress = _execute(plan, out_dir, runner, resources, scratch, truth)
-    rows, reported = _account(plan, out_dir, progress, truth)
-    cite_methods(plan, out_dir)
+    with under_way():
+        progress = _execute(plan, out_dir, runner, resources, scratch, truth)
+        rows, reported = _account(plan, out_dir, progress, truth)
+        finish_output(plan, out_dir)
     return rows, reported
 
 

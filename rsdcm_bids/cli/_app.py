@@ -32,7 +32,7 @@ _NOT_FOR_PARTICIPANTS = (
     "no_quality_adjustment",
 )
 _NOT_FOR_GROUP = (
-    *(*_NOT_FOR_XCPD, "min_time", "min_coverage", "space", "bids_filter_file", "band", "snr"),
+    *(*_NOT_FOR_XCPD, "min_coverage", "space", "bids_filter_file", "band", "snr"),
     *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
 )
 
@@ -75,7 +75,7 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         *(args.networks, resources.mem_mb),
     )
     if args.dry_run:
-        print(*describe_plan(plan), sep="\n")
+        print(*describe_plan(plan, out_dir), sep="\n")
         require_runs(plan)
         return SUCCESS
 
@@ -112,6 +112,7 @@ def _group(args: argparse.Namespace) -> int:
         noise=args.noise,
         method=args.method,
         atlas=atlas,
+        min_time=args.min_time,
         adjust_quality=not args.no_quality_adjustment,
         reports_only=args.reports_only,
         log=logger.info,

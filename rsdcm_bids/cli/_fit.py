@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     with scratch_folder():
         from rsdcm_bids.steps._tables import fit_tables
 
-        rows = fit_tables(
+        rows, any_usable = fit_tables(
             args.tables,
             args.tr,
             args.output_dir,
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
             args.mem_mb or available_memory_mb(),
         )
     status = conclude(rows)
-    if all(row.status != "fitted" for row in rows):
+    if not any_usable:
         return WRONG_CALL
     logger.info("Report: %s", args.output_dir / "report.html")
     return status

@@ -212,7 +212,7 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
         group,
         "--dry-run",
         action="store_true",
-        help="list what would be fitted, and why the rest would not; write nothing",
+        help="list what would be fitted or replaced, and why the rest would not; write nothing",
     )
     add_verbose(group)
     group.add_argument("--version", action="version", version=f"rsdcm-bids {__version__}")

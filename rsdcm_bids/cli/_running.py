@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rsdcm_bids._errors import InputError, explain
+from rsdcm_bids._errors import InputError, Unfinished, explain
 from rsdcm_bids._outcomes import RunStatus
 
 SUCCESS, FAILURE, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
@@ -46,7 +46,8 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     except Exception as error:
         logger.debug("The error arose here:", exc_info=True)
         logger.error("%s: error: %s", name, explain(error))
-        return WRONG_CALL if isinstance(error, InputError) else FAILURE
+        is_wrong_call = isinstance(error, InputError) and not isinstance(error, Unfinished)
+        return WRONG_CALL if is_wrong_call else FAILURE
 
 
 def _set_up_log(verbose: int) -> None:

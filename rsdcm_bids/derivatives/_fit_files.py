@@ -95,7 +95,7 @@ def publish_comparison(
     fits: Sequence[Path],
     mark: str,
 ) -> None:
-    """Write the table that compares `fits`. It is withdrawn with any of them."""
+    """Write the table that compares `fits`. It is superseded with any of them."""
     sidecar = comparison.columns | {
         "Verdict": comparison.verdict,
         "Explanation": comparison.explanation,

@@ -8,6 +8,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from rsdcm_bids._files import file_digest
+from rsdcm_bids._names import scan_key
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids.derivatives._formats import Sidecar
 from rsdcm_bids.derivatives._record import INLINE, Record
@@ -95,6 +96,7 @@ class FitOrigin(Record):
     run: Annotated[str, "Run"]
     """What the names of the fit's files start with."""
     input_runs: Annotated[tuple[str, ...], "InputRuns"]
+    input_scans: Annotated[tuple[str, ...] | None, "InputScans"] = None
     series_files: Annotated[tuple[str, ...], "SeriesFiles"]
     network: Annotated[str | None, "Network"]
     atlas: Annotated[str | None, "Atlas"]
@@ -108,6 +110,11 @@ class FitOrigin(Record):
     n_volumes: Annotated[int, "NumberOfVolumes"]
     mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"]
     uncovered: Annotated[tuple[str, ...], "UncoveredRegions"]
+
+    @property
+    def scans(self) -> set[str]:
+        """The scans behind the fit, by `scan_key`."""
+        return set(map(scan_key, self.input_scans or self.input_runs))
 
 
 @dataclass(frozen=True, kw_only=True)

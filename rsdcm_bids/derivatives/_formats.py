@@ -10,6 +10,7 @@ import pandas as pd
 from rsdcm_bids import __version__
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._names import APP_NAME, dataset_root
+from rsdcm_bids.derivatives._superseded import SUPERSEDED
 from rsdcm_bids.derivatives._writing import json_bytes, write_bytes, write_json, write_text
 
 SOFTWARE = f"{APP_NAME} {__version__}"
@@ -23,6 +24,7 @@ NOT_YET_BIDS = (
     "logs",
     "figures",
     "group",
+    SUPERSEDED,
     "*_timeseries.*",
     "*_relmat.*",
     "*_stat-coverage_bold.*",

@@ -1,6 +1,7 @@
 """The files in OUT_DIR/group. Each analysis (a task, atlas, network and model) stands alone."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import read_json
+from rsdcm_bids._files import file_digest, read_json
+from rsdcm_bids._names import entities
 from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import (
     matrix_sidecar,
+    matrix_table,
     read_matrix,
     sidecar_path,
-    write_matrix,
-    write_table,
+    table_files,
 )
+from rsdcm_bids.derivatives._superseded import replace_files
 
 FORMAT_VERSION = 1
 """Of the design's sidecar, from which the group report is rebuilt."""
@@ -67,16 +70,31 @@ class GroupFiles:
             )
         return summary
 
+    def replaced_fits(self, subjects: Collection[str] | None = None) -> list[Path]:
+        """The fits, of all its people or of `subjects`, that have changed or gone since."""
+        summary, replaced = self.summary(), []
+        # Version 0.1.0 kept no digests, so there only the files' times can tell.
+        digests = summary.get("SourceDigests") or [None] * len(summary["Sources"])
+        for uri, digest in zip(summary["Sources"], digests, strict=True):
+            path = self.folder.parent / uri.removeprefix("bids::")
+            if subjects is not None and entities(path)["sub"] not in subjects:
+                continue
+            if not path.is_file() or (
+                file_digest(path) != digest
+                if digest
+                else path.stat().st_mtime > self.design.stat().st_mtime
+            ):
+                replaced.append(path)
+        return replaced
+
     def write(
         self,
         matrices: dict[tuple[str, str], np.ndarray],
         design: pd.DataFrame,
         summary: dict[str, Any],
     ) -> None:
-        """Replace the analysis. `matrices` are flattened, by contrast and statistic."""
-        self.design.unlink(missing_ok=True)
-        for old in self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*"):
-            old.unlink()
+        """Supersede any earlier analysis. `matrices` are flattened, by contrast and statistic."""
+        files: dict[Path, bytes] = {}
         names = Regions.from_json(summary["Regions"]).names
         contrasts = {contrast["Label"]: contrast for contrast in summary["Contrasts"]}
         shared = ["Atlas", "Network", "Method", "NoiseModel", "Settings", "Covariates"]
@@ -94,8 +112,10 @@ class GroupFiles:
             sidecar |= {key: summary[key] for key in shared}
             sidecar["Contrast"] = contrasts[contrast]["Meaning"]
             frame = pd.DataFrame(values.reshape(len(names), -1), names, names)
-            write_matrix(self.path(contrast, stat), frame, sidecar)
-        write_table(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
+            files |= table_files(self.path(contrast, stat), matrix_table(frame), sidecar)
+        files |= table_files(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
+        earlier = self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*")
+        replace_files(self.folder.parent, files, earlier)
 
 
 def find_analyses(folder: Path) -> list[GroupFiles]:
@@ -110,4 +130,8 @@ def model_comparison_path(folder: Path, stem: str, method: str) -> Path:
 
 def write_model_comparison(path: Path, table: pd.DataFrame, summary: dict[str, Any]) -> None:
     columns = {name: {"Description": text} for name, text in _MODEL_COLUMNS.items()}
-    write_table(path, table, columns | summary)
+    replace_files(path.parents[1], table_files(path, table, columns | summary))
+
+
+def retire_model_comparison(path: Path) -> None:
+    replace_files(path.parents[1], {}, [path, sidecar_path(path)])

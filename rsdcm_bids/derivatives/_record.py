@@ -65,11 +65,11 @@ class Record:
         return cls(**values)
 
     @classmethod
-    def read(cls, table: Path) -> Self:
-        """From the sidecar of `table`."""
+    def read(cls, table: Path, content: Sidecar | None = None) -> Self:
+        """From the sidecar of `table`, whose `content` may have been read already."""
         path = sidecar_path(table)
         try:
-            return cls.from_json(read_json(path))
+            return cls.from_json(read_json(path) if content is None else content)
         except MissingKey as key:
             raise InputError(f"{path} lacks {key}. Delete it and run the fit again.") from None
 

@@ -10,11 +10,15 @@ import pandas as pd
 
 from rsdcm_bids._files import digest, file_digest
 from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids.derivatives._formats import Sidecar
 from rsdcm_bids.derivatives._record import Record
 from rsdcm_bids.regions._atlas import Atlas, atlas_from_names
 
 NIFTI, CIFTI, XCPD, TABLE = "nifti", "cifti", "xcpd", "table"
 """The kinds of input."""
+
+SAME_T_R = 1e-4
+"""Repetition times that differ by less than this share are one, rounded in two ways."""
 
 DESCRIPTION = (
     "One row a volume and one column a parcel. Censored volumes and parcels without data are n/a."
@@ -76,6 +80,10 @@ class SeriesOrigin(Record):
     software: Annotated[str, "Software"]
     sources: Annotated[tuple[str, ...], "Sources"]
     run: Annotated[str, "Run"]
+    scan: Annotated[str | None, "Scan"] = None
+    """The scan's own entities, of which the name of the run's file may lack some."""
+    source_path: Annotated[str | None, "SourcePath"] = None
+    """Of a user's table. It tells the table from others of the same name."""
     input_type: Annotated[str, "InputType"]
     t_r: Annotated[float, "RepetitionTime"]
     space: Annotated[str | None, "Space"] = None
@@ -90,6 +98,11 @@ class SeriesOrigin(Record):
     mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"] = None
     displacement: Annotated[tuple[float | None, ...] | None, "FramewiseDisplacement"] = None
     parcels: Annotated[Parcels, "Regions"]
+
+    def essentials(self) -> Sidecar:
+        """For the fingerprint: without what changes no number, and so must change no file."""
+        settings = self.settings and replace(self.settings, min_time=0.0)
+        return replace(self, settings=settings, source_path=None, warnings=()).to_json()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._names import entities, scan_name
+from rsdcm_bids._names import entities, scan_key
 from rsdcm_bids._outcomes import FITTED, RunStatus
 from rsdcm_bids.derivatives._formats import MISSING, write_table
 from rsdcm_bids.derivatives._store import Store
@@ -32,6 +32,14 @@ def read_status(path: Path) -> pd.DataFrame:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
 
 
+def status_rows(store: Store) -> list[RunStatus]:
+    """None where the table is absent or damaged: it is made again."""
+    try:
+        return [RunStatus(**row) for row in read_status(store.status).to_dict("records")]
+    except InputError:
+        return []
+
+
 def update_status(
     store: Store, rows: Sequence[RunStatus] = (), unselected: Sequence[RunStatus] = ()
 ) -> None:
@@ -42,7 +50,7 @@ def update_status(
     """
 
     def keyed(rows: Iterable[RunStatus]) -> dict[tuple[str, str], RunStatus]:
-        return {(scan_name(row.run) if store.subject else row.run, row.atlas): row for row in rows}
+        return {(scan_key(row.run) if store.subject else row.run, row.atlas): row for row in rows}
 
     with store.locked():
         fits = store.fits()
@@ -57,10 +65,12 @@ def update_status(
             labels = " ".join(_label(table, record.run) for table, record in own.items())
             return replace(row, fits=labels, output=outputs[0] if outputs else "")
 
-        try:
-            earlier = [RunStatus(**row) for row in read_status(store.status).to_dict("records")]
-        except InputError:
-            earlier = []
+        def concluded(row: RunStatus) -> RunStatus:
+            row = with_fits(row)
+            stay = row.fits and row.status != FITTED
+            return replace(row, reason=f"{row.reason} Its finished fits stay.") if stay else row
+
+        earlier = status_rows(store)
         known = keyed([*rows, *unselected])
         complete = {atlas for _, atlas in known} if store.subject else set()
         still_true = {
@@ -68,7 +78,7 @@ def update_status(
             for key, row in keyed(map(with_fits, earlier)).items()
             if row.fits or (row.status != FITTED and (key in known or row.atlas not in complete))
         }
-        merged = keyed(unselected) | still_true | keyed(map(with_fits, rows))
+        merged = keyed(unselected) | still_true | keyed(map(concluded, rows))
         cells = [
             {key: " ".join(text.split()) or None for key, text in asdict(merged[key]).items()}
             for key in sorted(merged)

@@ -1,9 +1,10 @@
-"""Results that are published and withdrawn as a whole.
+"""Results that are published and superseded as a whole.
 
 A result is a table and the files made with it. The table's sidecar is the result's record. Under
 `Provenance` it holds a fingerprint of the inputs and settings, and the digest of every file. The
 record is written first and removed last, and the table is written last and removed first. So a
 table on the disk vouches for its companions, and whatever a killed job leaves can be cleared.
+No result is deleted: one that makes way goes to `superseded/`.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,7 +22,8 @@ from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import Sidecar, sidecar_path
 from rsdcm_bids.derivatives._record import MissingKey, Record
 from rsdcm_bids.derivatives._series_record import SeriesRecord
-from rsdcm_bids.derivatives._writing import UNFINISHED, json_bytes, write_bytes
+from rsdcm_bids.derivatives._superseded import replace_files
+from rsdcm_bids.derivatives._writing import UNFINISHED, json_bytes
 
 FORMAT_VERSION = 1
 
@@ -55,21 +57,33 @@ class Store:
 
     def series(self) -> dict[Path, SeriesRecord]:
         """The records of the finished series, by the paths of their tables."""
-        return self._finished(SeriesRecord)
+        return self._finished(SeriesRecord, "*.tsv")
 
-    def fits(self) -> dict[Path, FitRecord]:
+    def series_record(self, table: Path) -> SeriesRecord | None:
+        try:
+            return SeriesRecord.from_json(self._record(table))
+        except MissingKey:
+            return None
+
+    def fits(self, pattern: str = "*.tsv") -> dict[Path, FitRecord]:
         """The records of the finished fits, by the paths of their `stat-effective` matrices."""
-        return self._finished(FitRecord)
+        return self._finished(FitRecord, pattern)
 
-    def records(self) -> dict[Path, Sidecar]:
+    def records(self, pattern: str = "*.tsv") -> dict[Path, Sidecar]:
         """Every result's record, of any kind and finished or not, by the path of its table."""
-        sidecars = self.home.rglob("*.json") if self.subject else self.home.glob("*.json")
-        tables = (path.with_suffix(".tsv") for path in sorted(sidecars))
+        sidecars = self._find(sidecar_path(Path(pattern)).name)
+        tables = (path.with_suffix(".tsv") for path in sidecars)
         return {table: record for table in tables if (record := self._record(table))}
 
-    def has_mark(self, table: Path, mark: str) -> bool:
-        """Whether a result was made from the same inputs and settings, even if files are lost."""
-        return self._record(table).get("Provenance", {}).get("Fingerprint") == mark
+    def has_sources(self, table: Path) -> bool:
+        """Whether the files that a result was made from are still as they were."""
+        return _intact(table, self._record(table).get("Provenance", {}).get("Needs", {}))
+
+    def report_is_current(self) -> bool:
+        """Whether the report was written after every table and sidecar that it could show."""
+        files = (*self._find("*.tsv"), *self._find("*.json"))
+        latest = max((path.lstat().st_mtime_ns for path in files), default=0)
+        return self.report.exists() and self.report.stat().st_mtime_ns > latest
 
     def is_current(self, table: Path, mark: str) -> bool:
         """Whether a result has the fingerprint `mark` and all its files are intact."""
@@ -100,56 +114,38 @@ class Store:
                     f"Another job changed the sources of {table.name} meanwhile. "
                     "Give jobs with different settings different output folders."
                 )
-            # Putting back lost files as they were leaves what was derived from them valid.
-            if self._record(table).get("Provenance") != provenance:
-                self.withdraw([table])
-            try:
-                write_bytes(sidecar_path(table), json_bytes(sidecar | {"Provenance": provenance}))
-                for path in ordered:
-                    write_bytes(path, files[path])
-            except OSError:
-                self.withdraw([table])
-                raise
+            record = {sidecar_path(table): json_bytes(sidecar | {"Provenance": provenance})}
+            contents = record | {path: files[path] for path in ordered}
+            replace_files(self.root, contents, self._files(table))
 
-    def withdraw(self, tables: Iterable[Path]) -> list[Path]:
-        """Remove results, after all that was derived from them. Returns the finished ones."""
-        removed = []
+    def retire(self, tables: Iterable[Path]) -> None:
+        """Move results to `superseded/`, though nothing of their name takes their place."""
         with self.locked():
-            doomed = [table for table in tables if sidecar_path(table).exists()]
-            records = self.records() if doomed else {}
-
-            def remove(table: Path) -> None:
-                record = records.pop(table, None)
-                for other in [path for path in records if path.parent == table.parent]:
-                    if other in records and table.name in records[other]["Provenance"]["Needs"]:
-                        remove(other)
-                if table.exists():
-                    removed.append(table)
-                    self.report.unlink(missing_ok=True)
-                table.unlink(missing_ok=True)
-                for name in reversed(record["Provenance"]["Files"] if record else {}):
-                    path = table.parent / name
-                    if path.parent.resolve().is_relative_to(self.home.resolve()):
-                        path.unlink(missing_ok=True)
-                sidecar_path(table).unlink(missing_ok=True)
-
-            for table in doomed:
-                remove(table)
-        return removed
+            for table in tables:
+                replace_files(self.root, {}, self._files(table))
 
     def clear_debris(self) -> None:
-        """Remove what killed jobs left unfinished. Live jobs write only under the lock."""
+        """Clear away what killed jobs left unfinished. Live jobs write only under the lock."""
         with self.locked():
             drafts = f".*{UNFINISHED}"
-            found = self.home.rglob(drafts) if self.subject else self.home.glob(drafts)
-            for draft in [*found, *self.root.glob(f".{self.report.name}{drafts}")]:
+            for draft in [*self._find(drafts), *self.root.glob(f".{self.report.name}{drafts}")]:
                 draft.unlink(missing_ok=True)
-            self.withdraw([table for table in self.records() if not table.exists()])
+            self.retire([table for table in self.records() if not table.exists()])
 
-    def _finished(self, kind: type[_Kind]) -> dict[Path, _Kind]:
+    def _find(self, pattern: str) -> list[Path]:
+        return sorted(self.home.rglob(pattern) if self.subject else self.home.glob(pattern))
+
+    def _files(self, table: Path) -> list[Path]:
+        """A result's files, from its table to its record. A record cannot claim others'."""
+        names = self._record(table).get("Provenance", {}).get("Files", {})
+        paths = (_beside(table, name) for name in names)
+        own = [path for path in paths if path.parent.resolve().is_relative_to(self.home.resolve())]
+        return [table, *own, sidecar_path(table)]
+
+    def _finished(self, kind: type[_Kind], pattern: str) -> dict[Path, _Kind]:
         """A result is of a kind if its record has all that the kind requires."""
         found = {}
-        for table, content in self.records().items():
+        for table, content in self.records(pattern).items():
             with suppress(MissingKey):
                 if table.exists():
                     found[table] = kind.from_json(content)
@@ -170,6 +166,14 @@ class Store:
                 "Upgrade, or choose another output folder."
             )
         return record
+
+
+def _beside(table: Path, name: str) -> Path:
+    """The path of a file that a record names relative to its table, as it was when published."""
+    folder = table.parent
+    for part in Path(name).parts:
+        folder = folder.parent if part == ".." else folder / part
+    return folder
 
 
 def _intact(table: Path, digests: Mapping[str, str]) -> bool:

@@ -1,8 +1,8 @@
 """Finished fits on disk: what group statistics and reports read."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
 
@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import require_content
+from rsdcm_bids._files import read_json, require_content
 from rsdcm_bids._names import entities
 from rsdcm_bids.derivatives._fit_files import matrix_path, split_name
 from rsdcm_bids.derivatives._fit_record import FitRecord, Regions
-from rsdcm_bids.derivatives._formats import read_matrix, read_series, spread
+from rsdcm_bids.derivatives._formats import read_matrix, read_series, sidecar_path, spread
+from rsdcm_bids.derivatives._series_files import store_of
+from rsdcm_bids.derivatives._series_record import SAME_T_R
+from rsdcm_bids.derivatives._superseded import find_version
 from rsdcm_bids.inference._estimator import SparseDCM
 
 
@@ -24,6 +27,8 @@ class StoredFit:
 
     path: Path
     record: FitRecord
+    needs: Mapping[str, str] = field(default_factory=dict)
+    """The digests that its series had, by their names."""
 
     @property
     def stem(self) -> Path:
@@ -41,6 +46,29 @@ class StoredFit:
     @property
     def series_tables(self) -> list[Path]:
         return [self.path.with_name(name) for name in self.record.series_files]
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether its series have been replaced since, by other numbers or another TR."""
+        for name, digest in self.needs.items():
+            try:
+                series = read_json(sidecar_path(self.path.with_name(name)))
+            except InputError:
+                continue
+            now = series.get("Provenance", {}).get("Files", {}).get(name)
+            t_r = series.get("RepetitionTime", 0)
+            if now != digest or not np.isclose(t_r, self.record.t_r, rtol=SAME_T_R):
+                return True
+        return False
+
+    def fitted_tables(self) -> list[Path | None]:
+        """Where each of its series now lies as it was fitted, which may be in `superseded/`."""
+        return [
+            find_version(store_of(table).root, table, self.needs[table.name])
+            if table.name in self.needs
+            else table
+            for table in self.series_tables
+        ]
 
     def matrix(self, stat: str = "effective") -> pd.DataFrame:
         return read_matrix(matrix_path(self.stem, stat, self.desc))
@@ -60,9 +88,12 @@ class StoredFit:
         """The runs that the fit saw, each [time, fitted region], with NaN in censored rows."""
         regions = zip(self.record.regions.names, self.record.regions.parcels, strict=True)
         fitted = dict(compress(regions, self.record.covered))
+        tables = list(filter(None, self.fitted_tables()))
+        if len(tables) < len(self.series_tables):
+            raise InputError(f"The series of {self.path.name} are gone or changed. Fit it again.")
         return [
             pd.DataFrame({name: run[list(own)].mean(axis=1) for name, own in fitted.items()})
-            for run in map(read_series, self.series_tables)
+            for run in map(read_series, tables)
         ]
 
     def flatten(self, matrix: np.ndarray) -> np.ndarray:
@@ -80,11 +111,13 @@ def find_fits(folder: Path) -> list[StoredFit]:
     places = ("", "func/", "ses-*/func/")
     pattern = matrix_path(Path("*"), "effective", "*")
     paths = [path for place in places for path in folder.glob(f"{place}{pattern}")]
-    return [
-        StoredFit(path, FitRecord.read(path))
-        for path in sorted(paths)
-        if not path.name.startswith(".")
-    ]
+    return [_open_fit(path) for path in sorted(paths) if not path.name.startswith(".")]
+
+
+def _open_fit(path: Path) -> StoredFit:
+    content = read_json(sidecar_path(path))
+    needs = content.get("Provenance", {}).get("Needs", {})
+    return StoredFit(path, FitRecord.read(path, content), needs)
 
 
 def find_study_fits(out_dir: Path, subjects: Sequence[str]) -> list[StoredFit]:
@@ -94,7 +127,7 @@ def find_study_fits(out_dir: Path, subjects: Sequence[str]) -> list[StoredFit]:
     for subject in subjects:
         for fit in find_fits(out_dir / f"sub-{subject}"):
             regions = distinct.setdefault(fit.record.regions, fit.record.regions)
-            fits.append(StoredFit(fit.path, replace(fit.record, regions=regions)))
+            fits.append(replace(fit, record=replace(fit.record, regions=regions)))
     return fits
 
 

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,39 @@ UNFINISHED = ".part"
 """Ends the hidden name that a file has while it is written, so no search for results finds it."""
 
 
-def write_bytes(path: Path, data: bytes) -> None:
-    """Write `data` under another name, flush it to the disk, and only then rename it to `path`."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}{UNFINISHED}")
+def holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data
+
+
+@contextmanager
+def drafted(files: Mapping[Path, bytes]) -> Iterator[dict[Path, Path]]:
+    """Flush each file to the disk under a hidden name, from which the caller renames it."""
+    drafts = {
+        path: path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}{UNFINISHED}")
+        for path in files
+    }
     try:
-        with draft.open("xb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        for path, data in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with drafts[path].open("xb") as stream:
+                    stream.write(data)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(path)) from None
+        yield drafts
     finally:
-        draft.unlink(missing_ok=True)
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Put `data` at `path` in one step. A file that holds it already is not touched."""
+    if not holds(path, data):
+        with drafted({path: data}) as drafts:
+            drafts[path].replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

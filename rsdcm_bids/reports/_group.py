@@ -39,6 +39,11 @@ def write_group_report(out_dir: Path) -> Path:
     overview: list[dict[str, Any]] = []
     for files in find_analyses(out_dir / "group"):
         summary = files.summary()
+        if replaced := files.replaced_fits():
+            summary["Warnings"].append(
+                f"Out of date: {len(replaced)} of its fits have been replaced or removed since. "
+                "Run the group level again."
+            )
         summaries.append(summary)
         anchor, title = f"{files.stem}_desc-{files.desc}", _title(files.stem, files.desc)
         sections.append(Section(anchor, f"Design · {title}", _design(files, summary)))

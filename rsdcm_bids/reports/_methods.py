@@ -45,15 +45,12 @@ def write_citation(out_dir: Path, fits: Iterable[FitRecord]) -> None:
         write_text(out_dir / _CITATION, methods_text(slim))
 
 
-def withdraw_citation(out_dir: Path) -> None:
-    (out_dir / _CITATION).unlink(missing_ok=True)
-
-
 def methods_text(fits: Sequence[FitRecord]) -> str:
     """Markdown: a paragraph for each set of settings among `fits`, and the references."""
     alike = defaultdict(list)
     for fit in fits:
-        alike[fit.settings.series, fit.settings.model, fit.bootstrap, fit.software].append(fit)
+        series = fit.settings.series and replace(fit.settings.series, min_time=0.0)
+        alike[series, fit.settings.model, fit.bootstrap, fit.software].append(fit)
     text = "\n\n".join(" ".join([*_series(same), *_model(same)]) for same in alike.values())
     references = [f"- {entry}" for key, entry in _REFERENCES.items() if key in text]
     return "\n".join([text, "", "## References", "", *references, ""])
@@ -85,12 +82,13 @@ def _series(fits: Sequence[FitRecord]) -> list[str]:
             *(f"We used {text[0].lower()}{text[1:]}" for text in placements),
             *_denoising(settings),
         ]
+    min_time = min(fit.settings.series.min_time for fit in fits if fit.settings.series)
     networks = dict.fromkeys(_network(fit.network) for fit in fits)
     return [
         *sentences,
         f"Parcels with data in under {settings.min_coverage:.0%} of their extent were left out, "
         f"as were runs with over {MAX_CENSORED:.0%} of their volumes censored"
-        + (f" or under {settings.min_time:g} s left." if settings.min_time else "."),
+        + (f" or under {min_time:g} s left." if min_time else "."),
         f"{'Separate models were' if len(networks) > 1 else 'A model was'} fitted to "
         f"{_listing(networks)}.",
     ]

@@ -13,6 +13,7 @@ from rsdcm_bids.derivatives._status import read_status
 from rsdcm_bids.derivatives._stored_fits import StoredFit
 
 USABLE, DOUBTFUL = "usable", "doubtful"
+OUTDATED = "The series were replaced after the fit was made. Fit it again."
 
 MAX_MEAN_DISPLACEMENT = 0.3
 """mm. Resting-state studies commonly exclude scans from somewhere between 0.2 and 0.55."""
@@ -67,7 +68,7 @@ def _doubts(fits: Sequence[StoredFit]) -> list[str]:
     """Each kind of doubt once, with the range of its figures and the fits that it concerns."""
     kinds = defaultdict(list)
     for fit in fits:
-        for doubt in fit_doubts(fit.record):
+        for doubt in (*[OUTDATED] * fit.is_outdated, *fit_doubts(fit.record)):
             kinds[tuple(_DECIMAL.split(doubt))].append((fit_title(fit), _DECIMAL.findall(doubt)))
     doubts = []
     for words, cases in kinds.items():

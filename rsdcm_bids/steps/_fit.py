@@ -2,9 +2,9 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress, count
 from pathlib import Path
 from typing import Any
 
@@ -37,11 +37,11 @@ from rsdcm_bids.derivatives._fit_record import (
     Regions,
 )
 from rsdcm_bids.derivatives._formats import SOFTWARE, read_series, sidecar_path, source_uri
-from rsdcm_bids.derivatives._series_files import store_of
-from rsdcm_bids.derivatives._series_record import SeriesRecord
+from rsdcm_bids.derivatives._replacement import retire_replaced
+from rsdcm_bids.derivatives._series_files import series_stem, store_of
+from rsdcm_bids.derivatives._series_record import SAME_T_R, SeriesRecord
 from rsdcm_bids.derivatives._store import Store, fingerprint
-from rsdcm_bids.derivatives._withdrawal import withdraw
-from rsdcm_bids.inference._checks import NOISE_MODELS
+from rsdcm_bids.inference._checks import NOISE_MODELS, check_fittable, check_runs, check_settings
 from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
@@ -66,6 +66,19 @@ class _Problem:
     parcels: list[str]
     needs: dict[Path, str]
     origin: FitOrigin
+    note: str
+
+    @property
+    def mark(self) -> str:
+        return fingerprint(self.origin.to_json(), list(self.needs.values()))
+
+    @property
+    def fits(self) -> dict[str, Path]:
+        """The `stat-effective` matrix of each noise model."""
+        return {
+            noise: matrix_path(self.stem, "effective", description(noise, self.origin.method))
+            for noise in self.origin.settings.noise_models
+        }
 
     @property
     def series(self) -> list[pd.DataFrame]:
@@ -97,54 +110,81 @@ def make_fits(
 
     The series in `tables` share one model. The outcome lists the `stat-effective` matrices.
     """
-    problem = _pose(tables, network, options)
-    store, noise_models = problem.store, sorted(options.noise)
-    mark = fingerprint(problem.origin.to_json(), list(problem.needs.values()), noise_models)
-    fits = {
-        noise: matrix_path(problem.stem, "effective", description(noise, options.method))
-        for noise in noise_models
-    }
+    store = store_of(tables[0])
+    with store.locked():
+        problem = _pose(tables, network, options)
+    fits, mark = problem.fits, problem.mark
     results = [*fits.values(), *([comparison_path(problem.stem)] if len(fits) > 1 else [])]
-    withdraw(store, [table for table in results if not store.has_mark(table, mark)])
     if network:
         _write_correlations(problem)
-    if all(store.is_current(table, mark) for table in results):
-        return _outcome(fits, reused=True)
+    reused = all(store.is_current(table, mark) for table in results)
+    if not reused:
+        _check_extent(problem.covered, problem.origin.n_volumes, options, memory_mb)
+        _fit_and_publish(problem, options, n_jobs)
+    retire_replaced(store, list(fits.values()), problem.origin)
+    doubts = (
+        text for table in fits.values() for text in FitRecord.read(table).diagnostics.warnings
+    )
+    return Outcome(FITTED, problem.note, tuple(fits.values()), reused, tuple(dict.fromkeys(doubts)))
 
-    if (count := problem.covered.sum()) < 2:
-        raise Skip(f"Only {count} of its {len(problem.covered)} regions have data; a fit needs 2.")
-    check_size(int(count), problem.origin.n_volumes, options.method, memory_mb)
-    pulse = Pulse(problem.stem.name)
+
+def current_fits(tables: Sequence[Path], network: str | None, options: ModelOptions) -> list[Path]:
+    """The fits that `make_fits` would leave as they are. Nothing is written."""
+    problem = _pose(tables, network, options)
+    return [fit for fit in problem.fits.values() if problem.store.is_current(fit, problem.mark)]
+
+
+def check_tables(
+    runs: Mapping[str, pd.DataFrame], t_r: float, options: ModelOptions, memory_mb: float
+) -> None:
+    """Refuse whole tables, given by name, that cannot carry one model."""
+    frames = _combinable(list(runs), [t_r] * len(runs), list(runs.values()))
+    covered = np.all([frame.notna().any() for frame in frames], axis=0)
+    _check_extent(covered, sum(map(len, frames)), options, memory_mb)
+    structure = None
+    if options.structure:
+        weights = read_structure(options.structure, list(frames[0].columns))
+        structure = weights[np.ix_(covered, covered)]
+    settings = check_settings(make_estimator(options, t_r, structure=structure))
+    check_fittable(*check_runs([frame.loc[:, covered] for frame in frames], None), settings)
+
+
+def _check_extent(
+    covered: np.ndarray, n_volumes: int, options: ModelOptions, memory_mb: float | None
+) -> None:
+    if (n_regions := int(covered.sum())) < 2:
+        raise Skip(f"Only {n_regions} of its {len(covered)} regions have data; a fit needs 2.")
+    check_size(n_regions, n_volumes, options.method, memory_mb)
+
+
+def _fit_and_publish(problem: _Problem, options: ModelOptions, n_jobs: int) -> None:
+    """Models that are fitted together share choices, so none is written until all are judged."""
+    store, fits, mark, pulse = problem.store, problem.fits, problem.mark, Pulse(problem.stem.name)
     models, comparison = _fit(problem, options, n_jobs, pulse)
+    records = {}
     for noise, table in fits.items():
         if not store.is_current(table, mark):
             if pulse.is_long:
                 logger.info("  %s: checking the %s fit on halves of the data", pulse.label, noise)
+            records[noise] = _describe_fit(problem, models[noise])
+    with store.locked():
+        for noise, record in records.items():
             frequency = comparison.selection_frequency.get(noise) if comparison else None
-            record = _describe_fit(problem, models[noise])
             publish_fit(store, problem.stem, models[noise], frequency, record, mark, problem.needs)
-    if comparison and len(fits) > 1:
-        publish_comparison(
-            store, problem.stem, comparison, problem.origin, list(fits.values()), mark
-        )
-    return _outcome(fits, reused=False)
-
-
-def _outcome(fits: dict[str, Path], reused: bool) -> Outcome:
-    doubts = (
-        text for table in fits.values() for text in FitRecord.read(table).diagnostics.warnings
-    )
-    return Outcome(FITTED, "", tuple(fits.values()), reused, tuple(dict.fromkeys(doubts)))
+        if comparison and len(fits) > 1:
+            publish_comparison(
+                store, problem.stem, comparison, problem.origin, list(fits.values()), mark
+            )
 
 
 def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) -> _Problem:
     store = store_of(tables[0])
-    with store.locked():
-        records = [SeriesRecord.read(table) for table in tables]
-        needs = {table: file_digest(table) for table in tables}
-        frames = [read_series(table) for table in tables]
+    needs, note = _distinct(tables)
+    is_combined, tables = options.combine_runs or len(tables) > 1, list(needs)
+    records = [SeriesRecord.read(table) for table in tables]
+    names, times = [record.run for record in records], [record.t_r for record in records]
+    frames = _combinable(names, times, [read_series(table) for table in tables])
     first, parcels = records[0], list(frames[0].columns)
-    frames = _combinable(records, frames)
     subset = select_subset(first.restore_atlas(parcels), network or WHOLE)
     runs = [
         pd.DataFrame(subset.series(frame.to_numpy()), columns=list(subset.names))
@@ -153,12 +193,13 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
     covered = np.all([run.notna().any() for run in runs], axis=0)
 
     name = first.run
-    if options.combine_runs or len(tables) > 1:
-        name = stem(name, REPEAT) if store.subject else COMBINED
+    if is_combined:
+        name = stem(name, REPEAT) if store.subject else _combined_name(store, names)
     origin = FitOrigin(
         sources=tuple(source_uri(table, store.root) for table in tables),
         run=name,
-        input_runs=tuple(record.run for record in records),
+        input_runs=tuple(names),
+        input_scans=tuple(record.scan or record.run for record in records),
         series_files=tuple(table.name for table in tables),
         network=network and subset.name,
         atlas=first.atlas,
@@ -179,7 +220,7 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
     )
     entities = f"_atlas-{first.atlas}_seg-{subset.name}" if network else ""
     prefix = tables[0].with_name(name + entities)
-    return _Problem(store, prefix, subset, runs, covered, parcels, needs, origin)
+    return _Problem(store, prefix, subset, runs, covered, parcels, needs, origin, note)
 
 
 def _mean_displacement(records: list[SeriesRecord]) -> float | None:
@@ -190,14 +231,39 @@ def _mean_displacement(records: list[SeriesRecord]) -> float | None:
     return float(np.average(motion, weights=[record.n_volumes for record in records]))
 
 
-def _combinable(records: list[SeriesRecord], frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+def _distinct(tables: Sequence[Path]) -> tuple[dict[Path, str], str]:
+    """The digests of the series that are no copies of another, and a note on those that are."""
+    originals: dict[str, Path] = {}
+    notes = []
+    for table in tables:
+        if (first := originals.setdefault(file_digest(table), table)) != table:
+            copy, original = series_stem(table).name, series_stem(first).name
+            notes.append(f"{copy} has the very same series as {original}, and counts once.")
+    return {table: digest for digest, table in originals.items()}, " ".join(notes)
+
+
+def _combined_name(store: Store, runs: Collection[str]) -> str:
+    """The name of an earlier fit that joined any of these tables, or else one that is free."""
+    joined = [fit for fit in store.fits(f"{COMBINED}*.tsv").values() if fit.run not in runs]
+    own = (
+        fit.run
+        for fit in joined
+        if fit.settings.model.combine_runs and not set(runs).isdisjoint(fit.input_runs)
+    )
+    taken = {*runs, *(fit.run for fit in joined)}
+    names = (f"{COMBINED}_{number}" if number > 1 else COMBINED for number in count(1))
+    return next(chain(own, (name for name in names if name not in taken)))
+
+
+def _combinable(
+    names: Sequence[str], times: Sequence[float], frames: Sequence[pd.DataFrame]
+) -> list[pd.DataFrame]:
     """The runs with their columns in one order."""
-    for record, frame in zip(records, frames, strict=True):
-        pair = f"{records[0].run} and {record.run} cannot share a model"
-        times = records[0].t_r, record.t_r
-        if not np.isclose(*times, rtol=1e-4):
+    for name, t_r, frame in zip(names, times, frames, strict=True):
+        pair = f"{names[0]} and {name} cannot share a model"
+        if not np.isclose(times[0], t_r, rtol=SAME_T_R):
             raise InputError(
-                f"{pair}: their repetition times are {times[0]:g} and {times[1]:g} s. "
+                f"{pair}: their repetition times are {times[0]:g} and {t_r:g} s. "
                 "Fit them without --combine-runs."
             )
         if sorted(frame.columns) != sorted(frames[0].columns):

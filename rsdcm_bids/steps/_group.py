@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rsdcm_bids._errors import InputError
+from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids.analysis.group._design import MIN_SPARE_PEOPLE
 from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
@@ -16,6 +16,7 @@ from rsdcm_bids.derivatives._group_files import (
     GroupFiles,
     find_analyses,
     model_comparison_path,
+    retire_model_comparison,
     write_model_comparison,
 )
 from rsdcm_bids.derivatives._stored_fits import (
@@ -47,6 +48,7 @@ def run_group_level(
     noise: Sequence[str] | None = None,
     method: str | None = None,
     atlas: str | None = None,
+    min_time: float | None = None,
     adjust_quality: bool = True,
     n_permutations: int = N_PERMUTATIONS,
     random_seed: int = 0,
@@ -92,6 +94,8 @@ def run_group_level(
     ):
         if wanted:
             fits = _select(fits, option, key, wanted)
+    if min_time:
+        fits = _long_enough(fits, min_time, log)
 
     analyses = _split(fits, folder, session_labels)
     # Everything is checked before anything is replaced.
@@ -106,17 +110,18 @@ def run_group_level(
             f"A group analysis needs at least {MIN_PEOPLE} people with a fit of the same task, "
             f"network and model, and {out_dir} has fewer. Fit more people."
         )
-    for plan in plans:
+    for number, plan in enumerate(plans):
         log(f"{plan.files.stem}_desc-{plan.files.desc}: {len(plan.scans)} people")
         for person, reason in plan.left_out.items():
             log(f"  Left out sub-{person}: {reason}")
-        warnings = run_analysis(
-            plan,
-            out_dir,
-            adjust_quality=adjust_quality,
-            n_permutations=n_permutations,
-            random_seed=random_seed,
-        )
+        with under_way(number > 0):
+            warnings = run_analysis(
+                plan,
+                out_dir,
+                adjust_quality=adjust_quality,
+                n_permutations=n_permutations,
+                random_seed=random_seed,
+            )
         for warning in warnings:
             log(f"  Warning: {warning}")
 
@@ -126,7 +131,20 @@ def run_group_level(
             rivals[plan.files.stem, scans[0].record.method] += scans
     for (stem, fitted_by), members in rivals.items():
         _compare_noise_models(members, model_comparison_path(folder, stem, fitted_by), log)
-    return write_group_report(out_dir)
+    with under_way():
+        return write_group_report(out_dir)
+
+
+def _long_enough(
+    fits: list[StoredFit], min_time: float, log: Callable[[str], None]
+) -> list[StoredFit]:
+    kept = []
+    for fit in fits:
+        if (seconds := round(fit.record.n_volumes_used * fit.record.t_r, 3)) < min_time:
+            log(f"Left out {fit.path.name}: {seconds:g} s, under --min-time {min_time:g}.")
+        else:
+            kept.append(fit)
+    return kept
 
 
 def _select(fits: list[StoredFit], option: str, key: str, wanted: Sequence[str]) -> list[StoredFit]:
@@ -159,8 +177,6 @@ def _split(
 
 def _compare_noise_models(fits: list[StoredFit], path: Path, log: Callable[[str], None]) -> None:
     """Compare the models on the scans that have them all, fitted so that evidences compare."""
-    path.unlink(missing_ok=True)
-    path.with_suffix(".json").unlink(missing_ok=True)
     scans = defaultdict(list)
     for fit in fits:
         scans[fit.entities["sub"], fit.stem.name].append(fit.record)
@@ -174,6 +190,7 @@ def _compare_noise_models(fits: list[StoredFit], path: Path, log: Callable[[str]
     }
     if len({person for person, _ in evidence}) < MIN_PEOPLE:
         log(f"No {path.name}: evidences compare only when the models share one --noise option.")
+        retire_model_comparison(path)
         return
     people = pd.DataFrame(evidence).T.groupby(level=0).sum()
     table = compare_across_people(people)

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import kendalltau
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import file_digest
 from rsdcm_bids.analysis.group._design import MEAN, Design, build_design
 from rsdcm_bids.analysis.group._edges import ALPHA, EdgeEffects, fit_edges
 from rsdcm_bids.analysis.group._quality import (
@@ -24,6 +24,7 @@ from rsdcm_bids.datasets._participants import Participants
 from rsdcm_bids.derivatives._formats import source_uri
 from rsdcm_bids.derivatives._group_files import GroupFiles
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
+from rsdcm_bids.steps._group_fits import check_comparable, choose_fits, doubts_about
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.tables._numbers import is_number
 
@@ -32,8 +33,6 @@ CONFOUNDED = 0.01
 """The p below which a covariate is said to go with head motion. Strict, as it is tried often."""
 MAX_INFLATION = 1.5
 """Of a standard error by the quality adjustment. Beyond it, half the people are in effect lost."""
-HARMLESS_SETTINGS = ("RandomSeed", "MinTime")
-"""These may differ between people: neither changes what a fit estimates."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,7 @@ class Plan:
     covariates: pd.DataFrame
     design: Design
     left_out: dict[str, str]
+    warnings: list[str]
 
 
 def plan_analysis(
@@ -54,6 +54,7 @@ def plan_analysis(
     participants: Participants | None,
     covariates: Sequence[str],
 ) -> Plan:
+    fits, warnings = choose_fits(fits, files.folder.parent)
     scans = by_person(fits)
     left_out = {person: "no fit" for person in expected if person not in scans}
     table = pd.DataFrame(
@@ -71,31 +72,8 @@ def plan_analysis(
         lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
         raise InputError(f"{files.stem}_desc-{files.desc}: {error}{lost}") from None
     scans = {person: scans[person] for person in design.people}
-    _check_comparable([fit for own in scans.values() for fit in own])
-    return Plan(files, scans, table, design, dict(sorted(left_out.items())))
-
-
-def _check_comparable(fits: Sequence[StoredFit]) -> None:
-    """Refuse fits whose differences could come from their settings rather than their people."""
-
-    def settings(fit: StoredFit) -> dict[str, Any]:
-        return fit.record.settings_json() | {"Regions": fit.record.regions.names}
-
-    first = settings(fits[0])
-    for fit in fits[1:]:
-        other = settings(fit)
-        differences = [
-            "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
-            for key in first | other
-            if first.get(key) != other.get(key) and key not in HARMLESS_SETTINGS
-        ]
-        if differences:
-            raise InputError(
-                f"{fits[0].path.name} and {fit.path.name} were fitted with different settings, "
-                f"so they cannot be compared. They differ in {', '.join(differences)}. Run the "
-                "participant level for everyone with one set of options, or select comparable "
-                "people with --participant-label."
-            )
+    check_comparable([fit for own in scans.values() for fit in own])
+    return Plan(files, scans, table, design, dict(sorted(left_out.items())), warnings)
 
 
 def _covariate(
@@ -164,7 +142,8 @@ def run_analysis(
         for region in first.regions.names
         if all(region in fit.record.uncovered for fit in own)
     )
-    warnings = [*_warnings(plan, fits), *_confounds(plan, allowance, adjust_quality)]
+    warnings = [*plan.warnings, *doubts_about(fits, out_dir), *_warnings(plan, fits)]
+    warnings += _confounds(plan, allowance, adjust_quality)
     summary = {
         "Atlas": first.atlas,
         "Network": first.network,
@@ -191,6 +170,7 @@ def run_analysis(
         "Software": first.software,
         "Regions": first.regions.to_json(),
         "Sources": [source_uri(fit.path, out_dir) for fit in fits],
+        "SourceDigests": [file_digest(fit.path) for fit in fits],
     }
     design = pd.DataFrame(plan.design.matrix, columns=labels)
     design["log_precision"] = precision

@@ -1,42 +1,54 @@
 """What the participant level does for the whole output folder, before and after its subjects."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
+from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids.datasets._dataset import is_surface
 from rsdcm_bids.derivatives._formats import describe_dataset
-from rsdcm_bids.derivatives._series_record import SeriesSettings
+from rsdcm_bids.derivatives._group_files import find_analyses
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.derivatives._withdrawal import clear_outdated
 from rsdcm_bids.regions._surface_atlas import fetch_gordon_surface
-from rsdcm_bids.reports._methods import withdraw_citation, write_citation
+from rsdcm_bids.reports._methods import write_citation
 from rsdcm_bids.steps._plan import Plan
 
 logger = logging.getLogger(__name__)
 
 
 def prepare_output(plan: Plan, out_dir: Path) -> None:
-    """Say what is going to be fitted, describe the dataset, and clear what the call outdates."""
+    """Say what is going to be fitted, describe the dataset, and clear up after killed jobs."""
     runs = [run for subject in plan.subjects for run in subject.runs]
     _announce(plan, len(runs))
     if plan.atlas.path is None and all(is_surface(run.path) for run in runs):
         fetch_gordon_surface()
-    describe_dataset(out_dir, plan.dataset.root)
-    settings = SeriesSettings.of(plan.series, plan.atlas, plan.dataset.is_xcpd)
-    removed = []
-    for subject in plan.subjects:
-        store, names = Store(out_dir, subject.subject), [run.row.run for run in subject.runs]
-        removed += clear_outdated(
-            store, names, plan.networks, settings, plan.model, plan.dataset.root
-        )
-    if removed:
-        withdraw_citation(out_dir)
+    stores = [store for store in _stores(plan, out_dir) if store.home.is_dir()]
+    for store in stores:
+        store.records()  # Refuses what a newer version wrote.
+    with under_way():
+        describe_dataset(out_dir, plan.dataset.root)
+        for store in stores:
+            store.clear_debris()
 
 
-def cite_methods(plan: Plan, out_dir: Path) -> None:
-    """Write the methods paragraph, for all the fits that the plan's subjects now have."""
-    stores = (Store(out_dir, subject.subject) for subject in plan.subjects)
+def finish_output(plan: Plan, out_dir: Path) -> None:
+    """Write the methods paragraph of the subjects' fits, and name group results left behind."""
+    stores = _stores(plan, out_dir)
     write_citation(out_dir, (record for store in stores for record in store.fits().values()))
+    subjects = {subject.subject for subject in plan.subjects}
+    for analysis in find_analyses(out_dir / "group"):
+        # The group level may be rewriting it, and says so itself if it is damaged.
+        with suppress(InputError, OSError, KeyError):
+            if analysis.replaced_fits(subjects):
+                logger.warning(
+                    "Warning: the group results of %s stay, but are of fits that have been "
+                    "replaced. Run the group level again.",
+                    f"{analysis.stem}_desc-{analysis.desc}",
+                )
+
+
+def _stores(plan: Plan, out_dir: Path) -> list[Store]:
+    return [Store(out_dir, subject.subject) for subject in plan.subjects]
 
 
 def _announce(plan: Plan, n_runs: int) -> None:

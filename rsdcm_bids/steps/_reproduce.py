@@ -22,9 +22,10 @@ from rsdcm_bids.analysis._experiments import (
     real_trial,
     simulated_trial,
 )
-from rsdcm_bids.derivatives._formats import SOFTWARE, sidecar_path, write_table
+from rsdcm_bids.derivatives._formats import SOFTWARE, table_files
 from rsdcm_bids.derivatives._store import fingerprint
-from rsdcm_bids.derivatives._writing import write_bytes, write_json
+from rsdcm_bids.derivatives._superseded import replace_files
+from rsdcm_bids.derivatives._writing import write_json
 from rsdcm_bids.inference._checks import check_fittable, check_runs, check_settings
 from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.regions._atlas import load_atlas
@@ -82,19 +83,17 @@ def reproduce(
         )
         medians = groups.median().reset_index()
     settings = {"Software": SOFTWARE, "Runs": n_runs, "RandomSeed": seed}
-    for name, frame in (("runs", runs), ("medians", medians), ("real_data", real)):
-        path = folder / f"{name}.tsv"
+    tables_by_name = {"runs": runs, "medians": medians, "real_data": real}
+    files = {folder / f"{n}.png": paper_figure(n, runs) for n in FIGURE_NAMES if len(runs)}
+    for name, frame in tables_by_name.items():
         if len(frame):
-            write_table(path, frame, {c: {"Description": describe(c)} for c in frame} | settings)
-        else:  # what an earlier call left would pass for a result of this one
-            path.unlink(missing_ok=True)
-            sidecar_path(path).unlink(missing_ok=True)
-    for name in FIGURE_NAMES:
-        path = folder / f"{name}.png"
-        if len(runs):
-            write_bytes(path, paper_figure(name, runs))
-        else:
-            path.unlink(missing_ok=True)
+            columns = {column: {"Description": describe(column)} for column in frame}
+            files |= table_files(folder / f"{name}.tsv", frame, columns | settings)
+    # What an earlier call left would pass for a result of this one.
+    earlier = [
+        folder / f"{name}{ending}" for name in tables_by_name for ending in (".tsv", ".json")
+    ]
+    replace_files(folder, files, [*earlier, *(folder / f"{name}.png" for name in FIGURE_NAMES)])
     return _summary(medians, real, folder), len(rows) == len(trials)
 
 

@@ -1,16 +1,14 @@
 """The first step: from a scan or a table to denoised regional time series on the disk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import NoContent, file_digest
+from rsdcm_bids._files import digest, file_digest
 from rsdcm_bids._names import dataset_root, entities, func_folder, run_name
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
@@ -18,7 +16,7 @@ from rsdcm_bids.datasets import _xcpd
 from rsdcm_bids.datasets._dataset import is_parcellated, is_surface
 from rsdcm_bids.datasets._denoising import denoise
 from rsdcm_bids.datasets._inspection import Inspection, inspect_run
-from rsdcm_bids.derivatives._formats import SOFTWARE, describe_dataset, input_uri
+from rsdcm_bids.derivatives._formats import SOFTWARE, describe_dataset, input_uri, table_bytes
 from rsdcm_bids.derivatives._series_files import SCAN_ENDING, TABLE_ENDING, publish_series
 from rsdcm_bids.derivatives._series_record import (
     CIFTI,
@@ -30,12 +28,10 @@ from rsdcm_bids.derivatives._series_record import (
     SeriesSettings,
 )
 from rsdcm_bids.derivatives._store import Store, fingerprint
-from rsdcm_bids.derivatives._withdrawal import withdraw
-from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
 from rsdcm_bids.regions._extraction import extract
 from rsdcm_bids.reports._overlay import overlay_png
-from rsdcm_bids.tables._series import read_series
+from rsdcm_bids.tables._series import SeriesTable, read_series
 
 
 class _Series(NamedTuple):
@@ -47,7 +43,18 @@ class _Series(NamedTuple):
     overlay: bytes | None = None
 
 
-def make_series(
+class SeriesJob(NamedTuple):
+    """A run that has passed its checks: where its series go, and what they depend on."""
+
+    store: Store
+    table: Path
+    run: Inspection
+    atlas: Atlas
+    origin: SeriesOrigin
+    mark: str
+
+
+def pose_series(
     path: Path,
     out_dir: Path,
     options: SeriesOptions,
@@ -55,24 +62,28 @@ def make_series(
     confounds: Path | None = None,
     mask: Path | None = None,
     t_r: float | None = None,
-) -> Outcome:
-    """Write a run's series, their coverage and their correlations, unless they are current."""
+) -> SeriesJob:
+    """Check a run, and find the fingerprint of its series. Nothing is written."""
     if "sub" not in entities(path):
         raise InputError(f"{path.name} is not a BIDS name: it must start with sub-<label>_.")
-    is_xcpd = is_parcellated(path)
-    atlas = None if is_xcpd else load_atlas(options.atlas, options.atlas_labels)
-    atlas_name = atlas.name if atlas else _xcpd.atlas_of(path)
-    name, store = run_name(path), Store(out_dir, entities(path)["sub"])
-    table = func_folder(out_dir, name) / f"{name}_atlas-{atlas_name}{SCAN_ENDING}"
+    atlas = None if is_parcellated(path) else load_atlas(options.atlas, options.atlas_labels)
+    run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
+    atlas = atlas or _xcpd.xcpd_atlas(path, options.atlas_labels)
+    origin = _describe_run(path, run, atlas, options)
+    digests = [file_digest(source) for source in run.sources]
+    # The origin stands for sidecars that chose the confounds, such as aCompCor's.
+    mark = fingerprint(origin.essentials(), run.denoising.keep, digests)
+    table = func_folder(out_dir, origin.run) / f"{origin.run}_atlas-{atlas.name}{SCAN_ENDING}"
+    return SeriesJob(Store(out_dir, entities(path)["sub"]), table, run, atlas, origin, mark)
 
-    with _withdrawing_on_error(store, table):
-        run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
-        atlas = atlas or _xcpd.xcpd_atlas(path, options.atlas_labels)
-        origin = _describe_run(path, run, atlas, options)
-        digests = [file_digest(source) for source in run.sources]
-        # The origin stands for sidecars that chose the confounds, such as aCompCor's.
-        mark = fingerprint(origin.to_json(), run.denoising.keep, digests)
-    reused = _keep_or_withdraw(store, table, mark)
+
+def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any) -> Outcome:
+    """Write a run's series, their coverage and their correlations, unless they are current.
+
+    `given` is what `pose_series` would otherwise find beside the run.
+    """
+    store, table, run, atlas, origin, mark = pose_series(path, out_dir, options, **given)
+    reused = store.is_current(table, mark)
     if not reused:
         made = (
             _take_from_xcpd(path, run.table, atlas, options)
@@ -89,27 +100,28 @@ def make_series(
     return Outcome(FITTED, " ".join(run.warnings), (table,), reused)
 
 
-def import_table(
-    path: Path, name: str, out_dir: Path, t_r: float, method: str, memory_mb: float
-) -> Outcome:
+def load_table(path: Path, t_r: float) -> SeriesTable:
+    return SeriesTable(read_series(path))
+
+
+def import_table(path: Path, table: SeriesTable, name: str, store: Store, t_r: float) -> Outcome:
     """Write a clean copy of a user's table, from which the fit and the report both read."""
-    store, table = Store(out_dir), out_dir / f"{name}{TABLE_ENDING}"
-    with _withdrawing_on_error(store, table):
-        series = read_series(path)
-    check_size(int(series.notna().any().sum()), len(series), method, memory_mb)
+    copy = store.home / f"{name}{TABLE_ENDING}"
     origin = SeriesOrigin(
         software=SOFTWARE,
         sources=(path.name,),
+        source_path=str(path),
         run=name,
         input_type=TABLE,
         t_r=t_r,
-        parcels=Parcels.of(load_atlas(GORDON), list(series.columns)),
+        warnings=table.notes,
+        parcels=Parcels.of(load_atlas(GORDON), list(table.series.columns)),
     )
-    mark = fingerprint(origin.to_json(), file_digest(path))
-    reused = _keep_or_withdraw(store, table, mark)
+    mark = fingerprint(origin.essentials(), digest(table_bytes(table.series)))
+    reused = store.is_current(copy, mark)
     if not reused:
-        publish_series(store, table, series, origin, mark)
-    return Outcome(FITTED, files=(table,), reused=reused)
+        publish_series(store, copy, table.series, origin, mark)
+    return Outcome(FITTED, " ".join(table.notes), (copy,), reused)
 
 
 def _extract_and_denoise(
@@ -136,25 +148,6 @@ def _take_from_xcpd(
     if coverage is not None:
         values[:, coverage < options.min_coverage] = np.nan
     return _Series(values, coverage)
-
-
-def _keep_or_withdraw(store: Store, table: Path, mark: str) -> bool:
-    """Whether the series are current. Those of other inputs or settings are withdrawn."""
-    if not store.has_mark(table, mark):
-        withdraw(store, [table])
-    return store.is_current(table, mark)
-
-
-@contextmanager
-def _withdrawing_on_error(store: Store, table: Path) -> Iterator[None]:
-    """An input that has gone bad outdates its results. One that is merely not fetched does not."""
-    try:
-        yield
-    except NoContent:
-        raise
-    except InputError:
-        withdraw(store, [table])
-        raise
 
 
 def _describe_run(

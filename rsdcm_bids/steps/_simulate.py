@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids.derivatives._formats import SOFTWARE, matrix_sidecar, write_matrix, write_table
+from rsdcm_bids.derivatives._formats import SOFTWARE, matrix_sidecar, matrix_table, table_files
+from rsdcm_bids.derivatives._superseded import replace_files
 from rsdcm_bids.model import paper_network, random_network, simulate_bold
 from rsdcm_bids.tables._matrices import read_network
 
@@ -37,12 +38,13 @@ def write_simulation(
         )
     settings = {"RepetitionTime": t_r, "NoiseModel": noise, "SNR": snr, "RandomSeed": seed}
     sidecar = settings | {"Units": "per cent signal change", "Software": SOFTWARE}
+    files: dict[Path, bytes] = {}
     for run, scan in enumerate(scans):
         rng = np.random.default_rng([seed, run + 1])
         bold = simulate_bold(truth, n_volumes, t_r, noise=noise, snr=snr, random_state=rng)
-        write_table(scan, pd.DataFrame(bold, columns=truth.columns), sidecar)
+        files |= table_files(scan, pd.DataFrame(bold, columns=truth.columns), sidecar)
     about = matrix_sidecar("True effective connectivity", directed=True, units="Hz", sources=[])
-    write_matrix(folder / TRUTH, truth, about)
+    replace_files(folder, files | table_files(folder / TRUTH, matrix_table(truth), about))
     return [folder / TRUTH, *scans]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,13 @@ _TIME_HEADINGS = (
 TIME_STEP_TOLERANCE = 0.25
 # Fewer numbers than this can rise evenly by chance.
 MIN_COUNTING_LENGTH = 4
+
+
+class SeriesTable(NamedTuple):
+    series: pd.DataFrame
+    """[time, region], with NaN for what is missing."""
+    notes: tuple[str, ...] = ()
+    """What was taken for something other than data, in sentences for the user."""
 
 
 def read_series(path: str | Path) -> pd.DataFrame:

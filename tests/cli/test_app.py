@@ -272,7 +272,9 @@ def test_xcpd_series_get_their_time_axis_back_and_no_second_denoising(tmp_path):
     table = pd.DataFrame(signal(), columns=NAMES).assign(b=np.nan, d=np.nan, e=0.0)
     for number, naming in enumerate(("atlas-{}", "seg-{}_stat-mean", "atlas-{}_stat-mean")):
         stem = f"sub-01_task-rest_run-{number}_hash-0a+1b"
-        write_xcpd(root, stem, naming=naming, table=table, moved=MOVED, deleted=number != 1)
+        write_xcpd(
+            root, stem, naming=naming, table=table * 2**number, moved=MOVED, deleted=number != 1
+        )
     write_xcpd(root, "sub-01_task-rest_run-3_hash-0a+1b", moved=MOVED)
     save_table(only(root, "*run-3*outliers.tsv"), {"framewise_displacement": [0] * N_VOLUMES})
     log = participant(root, out, "--atlas", "Tiny", "--combine-runs", "--fd-thresh", 0.1, expect=1)
@@ -281,7 +283,7 @@ def test_xcpd_series_get_their_time_axis_back_and_no_second_denoising(tmp_path):
     expected.loc[MOVED] = np.nan
     for number in range(3):
         name = f"*run-{number}_hash-0a+1b_space-fsLR_atlas-Tiny_stat-mean_timeseries.tsv"
-        np.testing.assert_allclose(read_tsv(only(out, name)), expected, rtol=1e-9)
+        np.testing.assert_allclose(read_tsv(only(out, name)), expected * 2**number, rtol=1e-9)
     facts = sidecar(only(out, "*stat-effective_*.tsv"))
     assert (facts["NumberOfVolumesUsed"], facts["UncoveredRegions"]) == (3 * 197, ["b", "d", "e"])
 

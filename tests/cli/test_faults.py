@@ -142,15 +142,16 @@ def test_only_a_changed_input_is_fitted_again_though_its_time_is_kept(finished, 
     assert now[first[0]] == first[1] and now[second[0]][0] != second[1][0]
 
 
-def test_changed_settings_clear_every_old_result_before_the_first_new_one(finished, tmp_path):
+def test_a_call_with_other_settings_that_is_cut_short_leaves_the_old_fits(finished, tmp_path):
     out = shutil.copytree(finished[1], tmp_path / "out")
+    before = snapshot(out, "*run-2*")
     with start(finished[0], out, *finished[2], "--dummy-scans", 5, "-w", tmp_path / "work") as job:
         read_until(job, "[1/")
         job.terminate()
         assert "interrupted" in job.communicate()[1]
-    assert not [*out.rglob(FITS), *out.glob("*.html"), *out.glob("logs/*"), *status(out)]
-    series = list(out.rglob("*_timeseries.tsv"))
-    assert series and all(sidecar(path)["DummyScans"] == 5 for path in series)
+    assert len(snapshot(out / "sub-01", FITS)) == 2 and snapshot(out, "*run-2*") == before
+    assert sidecar(only(out / "sub-01", "*run-1*_timeseries.tsv"))["DummyScans"] == 5
+    assert sidecar(only(out / "superseded", "*_timeseries.tsv"))["DummyScans"] == 0
     assert not list((tmp_path / "work").iterdir())
 
 

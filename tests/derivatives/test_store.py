@@ -1,4 +1,8 @@
 import json
+import os
+from itertools import groupby
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -8,10 +12,8 @@ from hypothesis import strategies as st
 
 from rsdcm_bids import InputError
 from rsdcm_bids._files import file_digest
-from rsdcm_bids.derivatives import _store
 from rsdcm_bids.derivatives._formats import read_matrix, write_matrix
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.derivatives._writing import write_bytes
 
 
 class Killed(BaseException):
@@ -31,26 +33,53 @@ def contents(store):
     }
 
 
-@pytest.mark.parametrize("writes", range(3))
-def test_a_kill_between_any_two_writes_leaves_no_table_and_nothing_old(
-    tmp_path, monkeypatch, writes
+def superseded(store):
+    """The files of each superseded generation, less the sidecars."""
+    return [contents(Store(day, "01")) for day in sorted(store.root.glob("superseded/*"))]
+
+
+OLD, NEW = ({"fit.tsv": mark, "fit_extra.npz": mark} for mark in ("old", "new"))
+
+
+@pytest.mark.parametrize("renames", range(6))
+def test_a_kill_at_any_step_leaves_the_old_result_whole_and_no_mixture(
+    tmp_path, monkeypatch, renames
 ):
     store = Store(tmp_path, "01")
-    publish(store, "fit", "old", needs=[table := publish(store, "series", "old")])
-    allowed = iter(range(writes))
+    table, allowed, rename = publish(store, "fit", "old"), iter(range(renames)), Path.replace
 
-    def write_or_die(path, data):
+    def rename_or_die(draft, path):
         if next(allowed, None) is None:
             raise Killed
-        write_bytes(path, data)
+        rename(draft, path)
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(_store, "write_bytes", write_or_die)
-        publish(store, "series", "new")
-    assert not table.exists() and "old" not in contents(store).values()
+        patch.setattr(Path, "replace", rename_or_die)
+        publish(store, "fit", "new")
+    assert contents(store) == OLD if table.exists() else superseded(store) == [OLD]
     assert not store.is_current(table, "new")
     store.clear_debris()
-    assert not list(store.home.glob("func/*"))
+    assert contents(store) in (OLD, {})
+    publish(store, "fit", "new")
+    assert contents(store) == NEW and OLD in superseded(store)
+
+
+def test_a_full_disk_leaves_the_old_result_in_place(tmp_path, monkeypatch):
+    store = Store(tmp_path, "01")
+    table = publish(store, "fit", "old")
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", Mock(side_effect=[None, None, OSError(28, "No space")]))
+        publish(store, "fit", "new")
+    assert store.is_current(table, "old") and contents(store) == OLD and not superseded(store)
+
+
+@given(st.lists(st.sampled_from(["a", "b", "c"]), min_size=1, max_size=6))
+def test_every_result_that_was_ever_published_is_still_somewhere(tmp_path_factory, marks):
+    store = Store(tmp_path_factory.mktemp("out"), "01")
+    for mark in marks:
+        publish(store, "fit", mark)
+    history = [files["fit.tsv"] for files in (*superseded(store), contents(store))]
+    assert history == [mark for mark, _ in groupby(marks)]
 
 
 def test_a_lost_file_is_put_back_without_losing_what_was_derived(tmp_path):
@@ -79,7 +108,7 @@ def test_records_cannot_remove_files_elsewhere_and_newer_ones_are_refused(tmp_pa
     content = json.loads(record.read_text())
     content["Provenance"]["Files"]["../../thesis.txt"] = ""
     record.write_text(json.dumps(content))
-    store.withdraw([record.with_suffix(".tsv")])
+    store.retire([record.with_suffix(".tsv")])
     assert mine.exists() and not record.exists()
     content["Provenance"]["FormatVersion"] += 1
     record.write_text(json.dumps(content))

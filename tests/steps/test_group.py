@@ -118,16 +118,20 @@ class TestWithoutReport:
         for path in study.glob("out/sub-*/ses-x/func/*stat-effective_*"):
             for copy in "123":
                 shutil.copy(path, path.with_name(path.name.replace("rest_", f"rest_run-{copy}_")))
-        run(study)
-        assert summary(study)["NumberOfScans"] == 4 * N_PEOPLE
+        assert f"a scan counts once: {3 * N_PEOPLE}" in run(study)
+        assert summary(study)["NumberOfScans"] == N_PEOPLE
         assert result(study, "mean", "n").loc["b", "a"] == N_PEOPLE
-        np.testing.assert_allclose(result(study, "mean", "z"), once, atol=0.5)
+        np.testing.assert_allclose(result(study, "mean", "z"), once)
+        assert not list(study.glob(f"out/group/{STEM}*icc*"))
 
     def test_a_new_design_replaces_the_old_one_whole(self, study):
         run(study, covariates=["site"], n_permutations=20)
         assert [c["Label"] for c in summary(study)["Contrasts"]] == ["mean", "site2", "site3"]
         run(study, covariates=["mean_fd"], n_permutations=20)
         assert not list(study.glob("out/group/*site*"))
+        (old,) = study.glob("out/superseded/*/group/*_design.json")
+        assert json.loads(old.read_text())["Covariates"] == ["site"]
+        assert len(list(old.parent.glob("*contrast-site2_*.tsv"))) == 5
         design = pd.read_csv(study / f"out/group/{STEM}_desc-ar_design.tsv", sep="\t")
         np.testing.assert_allclose(design["meanfd"], 0.01 * (np.arange(1, 15) - 7.5))
 

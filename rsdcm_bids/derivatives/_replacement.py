@@ -1,0 +1,76 @@
+"""Results that make way for one of another name, and so are not simply written over.
+
+A scan has one fit for each atlas, network and model. A fit in another space, under another
+spelling or joined with other runs takes the place of the one before, once it is whole.
+"""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from rsdcm_bids._names import scan_key
+from rsdcm_bids.derivatives._correlations import correlation_path
+from rsdcm_bids.derivatives._fit_files import comparison_path, matrix_path, split_name
+from rsdcm_bids.derivatives._fit_record import FitOrigin
+from rsdcm_bids.derivatives._series_record import XCPD
+from rsdcm_bids.derivatives._store import Store
+
+
+def fits_of_scans(
+    store: Store, scans: Collection[str], atlas: str | None, network: str | None, desc: str
+) -> list[Path]:
+    """A subject's fits of one atlas, network and model that hold any of `scans`, by `scan_key`."""
+    pattern = matrix_path(Path(f"*_atlas-{atlas}_seg-{network}"), "effective", desc)
+    fits = store.fits(pattern.name)
+    return [table for table, record in fits.items() if not record.scans.isdisjoint(scans)]
+
+
+def retire_replaced(store: Store, fits: Sequence[Path], origin: FitOrigin) -> None:
+    """Supersede what the finished `fits` of one stem replace, and a comparison of older ones."""
+    with store.locked():
+        if not store.has_sources(comparison := comparison_path(split_name(fits[0])[0])):
+            store.retire([comparison])
+        for fit in fits if store.subject else ():
+            desc = split_name(fit)[1]
+            same = fits_of_scans(store, origin.scans, origin.atlas, origin.network, desc)
+            _retire_fits(store, [table for table in same if table != fit], origin.series_files)
+
+
+def _retire_fits(store: Store, fits: Sequence[Path], in_use: Collection[str] = ()) -> None:
+    """With a network's last fit go its correlations, and with a run's last fit, its series."""
+    if not fits:
+        return
+    others = store.fits()
+    series = [fit.with_name(name) for fit in fits for name in others.pop(fit).series_files]
+    stems = [split_name(fit)[0] for fit in fits]
+    fitted = {split_name(table)[0] for table in others}
+    needed = {*in_use, *(name for record in others.values() for name in record.series_files)}
+    store.retire([*map(comparison_path, stems), *fits])
+    store.retire(correlation_path(stem) for stem in stems if stem not in fitted)
+    store.retire(table for table in series if table.name not in needed)
+
+
+def discarded_results(
+    store: Store, source: Path, present: Collection[str], atlas: str, is_xcpd: bool
+) -> list[Path]:
+    """The fits, then the series, of runs that were thrown out of the dataset at `source`.
+
+    Their file is gone from a folder that is still there, and no `present` run is the same scan.
+    """
+    scans, series = set(map(scan_key, present)), []
+    for table, record in store.series().items():
+        path = source / record.sources[0].split(":", 2)[2]
+        is_gone = path.parent.is_dir() and not path.exists() and not path.is_symlink()
+        is_alike = record.atlas == atlas and (record.input_type == XCPD) == is_xcpd
+        if is_gone and is_alike and scan_key(record.scan or record.run) not in scans:
+            series.append(table)
+    names = {table.name for table in series}
+    fits = store.fits().items() if series else ()
+    return [table for table, record in fits if names.intersection(record.series_files)] + series
+
+
+def retire_discarded(store: Store, results: Sequence[Path]) -> None:
+    """Supersede what `discarded_results` found."""
+    fits = store.fits() if results else {}
+    kept = {table.name for table in store.series() if table not in results} if results else ()
+    _retire_fits(store, [table for table in results if table in fits], kept)
+    store.retire(results)

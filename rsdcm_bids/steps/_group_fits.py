@@ -1,0 +1,125 @@
+"""Which of the fits on the disk enter a group analysis, and what must be said of them."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids._names import VERSIONS, scan_key
+from rsdcm_bids._outcomes import FITTED
+from rsdcm_bids.derivatives._status import status_rows
+from rsdcm_bids.derivatives._store import Store
+from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
+
+HARMLESS_SETTINGS = ("RandomSeed", "MinTime")
+"""These may differ between people: neither changes what a fit estimates."""
+
+
+def choose_fits(fits: Sequence[StoredFit], out_dir: Path) -> tuple[list[StoredFit], list[str]]:
+    """Of one analysis's fits, those that count, and warnings about the others.
+
+    A run that was skipped under the study's new settings keeps its fit under the old ones, which
+    is left out. And a scan counts once: a copy is no retest.
+    """
+    unconfirmed = _unconfirmed(fits, out_dir)
+    model = next((fit for fit in fits if fit.path not in unconfirmed), None)
+    old = {
+        fit.path: fit.stem.name
+        for fit in fits
+        if model and fit.path in unconfirmed and _differences(_settings(model), _settings(fit))
+    }
+    fits = [fit for fit in fits if fit.path not in old]
+    copies, warnings = _copies(fits), []
+    if old:
+        warnings.append(
+            "Fits left out because they have older settings, and their runs were skipped or "
+            f"failed under the new ones: {len(old)}, such as {next(iter(old.values()))}."
+        )
+    if copies:
+        warnings.append(
+            f"Fits left out because a scan counts once: {len(copies)}, such as "
+            f"{next(iter(copies.values()))}. To analyse those instead, fit them into a folder of "
+            "their own with --bids-filter-file."
+        )
+    return [fit for fit in fits if fit.path not in copies], warnings
+
+
+def _unconfirmed(fits: Sequence[StoredFit], out_dir: Path) -> set[Path]:
+    """The fits none of whose runs the participant level fitted when it last tried."""
+    found = set()
+    for person, own in by_person(fits).items():
+        rows = status_rows(Store(out_dir, person))
+        unfitted = {(row.run, row.atlas) for row in rows if row.status != FITTED}
+        for fit in own:
+            if all((run, fit.record.atlas) in unfitted for run in fit.record.input_runs):
+                found.add(fit.path)
+    return found
+
+
+def _copies(fits: Sequence[StoredFit]) -> dict[Path, str]:
+    """Fits of a scan that another has, by its name or by its series, each with a few words.
+
+    The fit that joins the most runs is the original, or else the first by name.
+    """
+    seen: dict[tuple[str, str], StoredFit] = {}
+    copies = {}
+    for fit in sorted(fits, key=lambda fit: (-len(fit.record.input_runs), fit.path.name)):
+        names = (scan_key(scan, VERSIONS) for scan in sorted(fit.record.scans))
+        keys = [(fit.entities["sub"], key) for key in (*names, *fit.needs.values())]
+        if original := next((seen[key] for key in keys if key in seen), None):
+            copies[fit.path] = f"{fit.stem.name}, the same scan as {original.stem.name}"
+        else:
+            seen |= dict.fromkeys(keys, fit)
+    return copies
+
+
+def check_comparable(fits: Sequence[StoredFit]) -> None:
+    """Refuse fits whose differences could come from their settings rather than their people."""
+    model = fits[0]
+    settings = _settings(model)
+    for fit in fits:
+        if differences := _differences(settings, _settings(fit)):
+            raise InputError(
+                f"{model.path.name} and {fit.path.name} were fitted with different settings, "
+                f"so they cannot be compared. They differ in {', '.join(differences)}. Run the "
+                "participant level for everyone with one set of options, or select comparable "
+                "people with --participant-label."
+            )
+
+
+def _settings(fit: StoredFit) -> dict[str, Any]:
+    return fit.record.settings_json() | {"Regions": fit.record.regions.names}
+
+
+def _differences(first: dict[str, Any], other: dict[str, Any]) -> list[str]:
+    return [
+        "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
+        for key in first | other
+        if first.get(key) != other.get(key) and key not in HARMLESS_SETTINGS
+    ]
+
+
+def doubts_about(fits: Sequence[StoredFit], out_dir: Path) -> Iterator[str]:
+    """Fits that later calls have left behind, and one scan that is filed under two people."""
+    if outdated := [fit for fit in fits if fit.is_outdated]:
+        yield (
+            f"Fits of series that have since been replaced: {len(outdated)}, such as "
+            f"{outdated[0].stem.name}. They are included. Run the participant level for this "
+            "network to bring them up to date."
+        )
+    if unconfirmed := sorted(_unconfirmed(fits, out_dir)):
+        yield (
+            f"Fits of runs that were skipped or failed when last tried: {len(unconfirmed)}, such "
+            f"as {unconfirmed[0].name}. They are included. To leave them out, use --min-time or "
+            "--participant-label."
+        )
+    owners = defaultdict(set)
+    for fit in fits:
+        for digest in fit.needs.values():
+            owners[digest].add(f"sub-{fit.entities['sub']}")
+    if twins := [sorted(people) for people in owners.values() if len(people) > 1]:
+        yield (
+            f"{twins[0][0]} and {twins[0][1]} have the very same series, so one scan counts as "
+            "several people. Check the input, and choose the others with --participant-label."
+        )
