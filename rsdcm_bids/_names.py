@@ -10,7 +10,7 @@ from pathlib import Path
 APP_NAME = "rsdcm-bids"
 """How a dataset's description names this program, and so how its own output is recognised."""
 
-PROCESSING = ("desc", "atlas", "seg", "stat")
+PROCESSING = ("desc", "atlas", "seg", "scale", "stat")
 """Entities that say what was done to a run. Its outputs replace them with their own."""
 
 GRID = ("space", "cohort", "res", "den")

@@ -8,10 +8,22 @@ from typing import Any
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json
-from rsdcm_bids._names import APP_NAME, GRID, PROCESSING, dataset_root, entities
+from rsdcm_bids._names import (
+    APP_NAME,
+    GRID,
+    PROCESSING,
+    dataset_root,
+    entities,
+    identity,
+    scan_key,
+    scan_name,
+    stem,
+)
 
 SUBJECTS_PROBED = 50
 """How many subjects' files tell an undescribed dataset's kind. A huge raw one is not walked."""
+
+_CONFOUNDS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
 
 
 @dataclass(frozen=True)
@@ -112,27 +124,46 @@ def atlas_of(path: Path) -> str | None:
 
 
 def companions(path: Path, endings: tuple[str, ...], ignore: tuple[str, ...]) -> Iterator[Path]:
-    """The files beside `path` that have exactly its entities, but for those in `ignore`."""
+    """The files beside `path` that have its entities, but for those in `ignore`.
 
-    def identity(file: Path) -> dict[str, str]:
-        return {key: value for key, value in entities(file).items() if key not in ignore}
+    Those that also spell them alike come first.
+    """
+    wanted, spelling = identity(path, ignore), stem(path, ignore)
+    beside = (other for ending in endings for other in sorted(path.parent.glob(f"sub-*{ending}")))
+    found = [other for other in beside if identity(other, ignore) == wanted]
+    return iter(sorted(found, key=lambda other: stem(other, ignore) != spelling))
 
-    wanted = identity(path)
-    for ending in endings:
-        for other in sorted(path.parent.glob(f"sub-*{ending}")):
-            if identity(other) == wanted:
-                yield other
+
+def possible_scans(path: Path) -> list[str]:
+    """The scans that a file could be of. That is its own entities, unless it has lost some.
+
+    fMRIPrep names CIFTI series by a pattern of their own, which lacks entities that the scan's
+    other files have. Such a series has neither confounds nor a volume under its own name.
+    """
+    own, beside = scan_key(path), sorted(path.parent.glob("sub-*")) if is_surface(path) else []
+    series = [other for other in beside if is_preprocessed(other)]
+    others = [file for file in beside if file.name.endswith(_CONFOUNDS)]
+    others += [file for file in series if not is_surface(file)]
+    scans = {scan_key(other): scan_name(other) for other in others}
+    complete = {scan_key(other) for other in series if is_surface(other)}
+    fuller = [
+        name
+        for key, name in scans.items()
+        if entities(own).items() < entities(key).items() and "part" not in entities(key)
+        if key not in complete
+    ]
+    return fuller if fuller and own not in scans else [scan_name(path)]
 
 
 def find_confounds(bold: Path) -> Path | None:
     """The run's own table of confounds, never that of a run with a similar name."""
-    endings = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv")
-    exact = (*PROCESSING, *GRID)
+    exact, scans = (*PROCESSING, *GRID), possible_scans(bold)
     # One table serves all echoes and parts, and versions differ on whether its name has them.
-    for ignore in (exact, (*exact, "echo", "part")):
-        if found := next(companions(bold, endings, ignore), None):
-            return found
-    return None
+    searches = [(bold, exact), (bold, (*exact, "echo")), (bold, (*exact, "echo", "part"))]
+    if len(scans) == 1:
+        searches.append((bold.with_name(scans[0]), (*exact, "echo")))
+    found = (table for name, ignore in searches for table in companions(name, _CONFOUNDS, ignore))
+    return next(found, None)
 
 
 def find_mask(bold: Path) -> Path | None:

@@ -10,7 +10,7 @@ from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json
-from rsdcm_bids._names import GRID, REPEAT, entities, run_name, same_label, scan_name, stem
+from rsdcm_bids._names import GRID, REPEAT, entities, run_name, same_label, scan_key, scan_name
 from rsdcm_bids._options import Selection
 from rsdcm_bids._outcomes import FAILED, SKIPPED, RunStatus
 from rsdcm_bids.datasets._dataset import (
@@ -19,8 +19,10 @@ from rsdcm_bids.datasets._dataset import (
     is_parcellated,
     is_preprocessed,
     is_surface,
+    possible_scans,
 )
 from rsdcm_bids.regions._atlas import GORDON_SPACES, Atlas
+from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
 
 _NOT_INDEXED = [
     re.compile(r"/(anat|dwi|figures|fmap|log|perf)$"),
@@ -43,11 +45,9 @@ _SHORT_NAMES = {
 _FILTER_KEYS = (
     *_SHORT_NAMES.values(),
     *("task", "run", "echo", "part", "chunk", "space", "cohort", "desc", "atlas", "stat", "hash"),
-    *("extension", "datatype", "suffix"),
+    *("scale", "extension", "datatype", "suffix"),
 )
 _ANY = "*"
-_NATIVE = "native"
-_OWN_SPACES = ("T1w", "T2w", "anat", _NATIVE)
 
 
 @dataclass
@@ -104,14 +104,20 @@ def choose_runs(
     files: Sequence[Path], dataset: Dataset, selection: Selection, atlas: Atlas | str
 ) -> Found:
     """One file of each wanted scan. `atlas` is only a name for XCP-D, which has applied it."""
-    scans = defaultdict(list)
-    for path in files:
-        scans[scan_name(path)].append(path)
     atlas_name = atlas if isinstance(atlas, str) else atlas.name
     found = Found()
+    scans, names = defaultdict(list), dict[str, str]()
+    for path in files:
+        name, *rivals = possible_scans(path)
+        if rivals:
+            reason = f"Its name does not say which scan it is: {', '.join([name, *rivals])}."
+            found.unselected.append(RunStatus(run_name(path), SKIPPED, reason, atlas_name))
+        else:
+            scans[names.setdefault(scan_key(name), name)].append(path)
     for name, paths in scans.items():
-        wanted = [path for path in paths if not _left_out(path, selection)]
-        reason = _left_out(paths[0], selection) if not wanted else ""
+        reasons = {path: _left_out(path, name, selection, atlas) for path in paths}
+        wanted = [path for path in paths if not reasons[path]]
+        reason = reasons[paths[0]] if not wanted else ""
         if not reason and dataset.is_xcpd and _is_concatenation(name, list(scans)):
             reason = "XCP-D's concatenation of other runs. Use --combine-runs to join them."
         if reason:
@@ -125,14 +131,22 @@ def choose_runs(
             else:
                 found.unusable.append(RunStatus(name, FAILED, str(error), atlas_name))
             continue
-        passed_over = _spaces([path for path in others if _space(path) != _space(best)])
-        found.chosen[best] = f"Chose {_space(best)} over {passed_over}." if passed_over else ""
+        found.chosen[best] = _describe_choice(best, others)
     return found
 
 
-def _left_out(path: Path, selection: Selection) -> str:
-    """Why a file is not selected. Empty if it is."""
-    found = entities(path) | {"extension": path.name.partition(".")[2]}
+def _describe_choice(best: Path, others: Sequence[Path]) -> str:
+    notes = []
+    if passed_over := _spaces([path for path in others if _space(path) != _space(best)]):
+        notes.append(f"Chose {_space(best)} over {passed_over}.")
+    if spellings := sorted(set(map(scan_name, others)) - {scan_name(best)}):
+        notes.append(f"{' and '.join([scan_name(best), *spellings])} are one scan, fitted once.")
+    return " ".join(notes)
+
+
+def _left_out(path: Path, scan: str, selection: Selection, atlas: Atlas | str) -> str:
+    """Why a file of `scan` is not selected. Empty if it is."""
+    found = entities(scan) | entities(path) | {"extension": path.name.partition(".")[2]}
     given = {
         "--session-label": {"ses": selection.session_label},
         "--task-id": {"task": selection.task_id},
@@ -148,7 +162,7 @@ def _left_out(path: Path, selection: Selection) -> str:
         return f"Not a resting task. To fit it, pass --task-id {task}."
     if found.get("part", "mag") != "mag":
         return "Not the magnitude part of the scan."
-    return ""
+    return "" if isinstance(atlas, str) or not atlas.file else atlas.file.other_owner(path)
 
 
 def _matches(label: str | None, wanted: str | None) -> bool:
@@ -158,9 +172,10 @@ def _matches(label: str | None, wanted: str | None) -> bool:
 
 
 def _is_concatenation(name: str, scans: Sequence[str]) -> bool:
-    own = entities(name).items()
+    own, joined = entities(scan_key(name)).items(), (*REPEAT, "ses")
     return any(
-        stem(other, REPEAT) == stem(name, REPEAT) and own < entities(other).items()
+        scan_key(other, joined) == scan_key(name, joined)
+        and own < entities(scan_key(other)).items()
         for other in scans
     )
 
@@ -182,7 +197,8 @@ def _ranked(paths: list[Path], selection: Selection, atlas: Atlas | str) -> list
                 "It exists in this space only as separate echoes. "
                 "Pass the --space of the series that fMRIPrep combined from them."
             )
-    paths = sorted(paths, key=_preference)
+    implied = () if isinstance(atlas, str) or not atlas.file else atlas.file.implied_spaces
+    paths = sorted(paths, key=lambda path: (_template(path) not in implied, _preference(path)))
     if any(run_name(path) == run_name(paths[0]) for path in paths[1:]) and isinstance(atlas, str):
         raise InputError(
             f"Several tables hold its series: {', '.join(path.name for path in paths)}. "
@@ -197,41 +213,31 @@ def _is_one_of_several_echoes(path: Path, paths: Sequence[Path]) -> bool:
 
 
 def _suits(path: Path, atlas: Atlas) -> bool:
-    space = entities(path).get("space")
-    if atlas.path is None:
-        return space in GORDON_SPACES
-    stated = _stated_space(atlas)
-    return is_surface(path) == atlas.surface and (
-        stated is None or _template(stated) == _template(space or _NATIVE)
-    )
+    if atlas.file is None:
+        return _template(path) in GORDON_SPACES
+    return is_surface(path) == atlas.surface and atlas.file.is_in_space_of(path)
 
 
-def _stated_space(atlas: Atlas) -> str | None:
-    found = entities(atlas.path or "")
-    return found.get("space", found.get("tpl"))
-
-
-def _template(space: str) -> str:
-    return space.partition("+")[0]
+def _template(path: Path) -> str:
+    return entities(path).get("space", NATIVE)
 
 
 def _remedy(atlas: Atlas) -> str:
-    if atlas.path is None:
+    if atlas.file is None:
         return (
             f"The Gordon atlas needs one of {', '.join(GORDON_SPACES)}. Run fMRIPrep with "
             f"--output-spaces {GORDON_SPACES[0]}, or pass an atlas that is in the run's space: "
             "--space SPACE --atlas FILE --atlas-labels TABLE."
         )
     kind = "CIFTI (dtseries)" if atlas.surface else "NIfTI"
-    where = f" in {space}" if (space := _stated_space(atlas)) else ""
-    return f"{atlas.path.name} needs a {kind} series{where}."
+    where = f" in {space}" if (space := atlas.file.describe_space()) else ""
+    return f"{atlas.file.path.name} needs a {kind} series{where}."
 
 
 def _preference(path: Path) -> tuple[int | bool | str, ...]:
     """Gordon's spaces, then other templates; 2 mm or 91k, which lose nothing of a parcel's mean."""
     found = entities(path)
-    space = found.get("space", _NATIVE)
-    order = (*GORDON_SPACES, None, *_OWN_SPACES)
+    space, order = _template(path), (*GORDON_SPACES, None, *OWN_SPACES)
     return (
         order.index(space if space in order else None),
         not same_label(found.get("res", ""), "2"),
@@ -244,7 +250,7 @@ def _space(path: Path) -> str:
     """A file's space as fMRIPrep's --output-spaces and our --space spell it."""
     found = entities(path)
     details = [f"{key}-{found[key]}" for key in GRID[1:] if key in found]
-    return ":".join([found.get("space", _NATIVE), *details])
+    return ":".join([_template(path), *details])
 
 
 def _spaces(paths: Sequence[Path]) -> str:

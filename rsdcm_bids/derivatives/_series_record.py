@@ -39,7 +39,8 @@ class SeriesSettings(Record):
 
     @classmethod
     def of(cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool) -> Self:
-        own = [] if atlas.is_gordon else [atlas.path, options.atlas_labels]
+        # People's own parcellations differ by design, and compare by their parcels' names.
+        own = [] if atlas.is_gordon or atlas.is_personal else [atlas.path, options.atlas_labels]
         digests = [file_digest(Path(path)) for path in own if path]
         return cls(
             atlas=atlas.name,

@@ -1,6 +1,5 @@
 """Bringing an atlas to a scan: which parcel each voxel or grayordinate belongs to."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -107,14 +106,8 @@ def place_surface(atlas: Atlas, scan: BrainModelAxis) -> Placement:
 
 
 def _choose_volume(atlas: Atlas, space: str | None) -> tuple[Path, str]:
-    if atlas.path is not None:
-        stated = re.search(r"(?:^|_)(?:space|tpl)-([a-zA-Z0-9]+)", atlas.path.name)
-        if stated and space and stated[1] != re.split(r"[+_:]", space)[0]:
-            raise InputError(
-                f"The atlas {atlas.path} is named as being in the space {stated[1]}, but the scan "
-                f"is in {space}. Pass --space {stated[1]}, or an atlas in the scan's space."
-            )
-        return atlas.path, f"The atlas {atlas.path.name}, taken to be in the scan's space"
+    if file := atlas.file:
+        return file.path, f"The atlas {file.path.name}, taken to be in the scan's space"
     if space not in (_PUBLISHED_SPACE, _WARPED_SPACE):
         raise InputError(
             f"The Gordon atlas exists in {', '.join(GORDON_SPACES)}, but the scan is in "

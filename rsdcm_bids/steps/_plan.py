@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._names import REPEAT, run_name, stem
+from rsdcm_bids._names import REPEAT, entities, identity, run_name
 from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
 from rsdcm_bids._outcomes import FAILED, SKIPPED, Outcome, RunStatus, conclude
 from rsdcm_bids.analysis._comparison import check_bootstrap
@@ -20,6 +20,7 @@ from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
 from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
 from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
 from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
 from rsdcm_bids.steps._fit import make_estimator
 from rsdcm_bids.tables._matrices import read_structure
@@ -129,6 +130,7 @@ def make_plan(
         shortest = min(filter(None, [shortest, *lengths]), default=0)
     if isinstance(atlas, str):
         return Plan(dataset, atlas_from_names(atlas, ()), [], subjects, series, model)
+    _check_one_head(atlas, subjects)
     if shortest:
         _check_sizes(subsets, shortest, model, memory_mb)
     if model.structure:
@@ -139,6 +141,21 @@ def make_plan(
             except InputError as error:
                 raise InputError(f"--structure, for {subset.name}: {error}") from None
     return Plan(dataset, atlas, subsets, subjects, series, model)
+
+
+def _check_one_head(atlas: Atlas, subjects: Sequence[SubjectPlan]) -> None:
+    """An atlas that is laid on scans in their own space can fit only one person's."""
+    heads = [
+        subject.subject
+        for subject in subjects
+        if any(entities(run.path).get("space", NATIVE) in OWN_SPACES for run in subject.runs)
+    ]
+    if atlas.path and len(heads) > 1:
+        raise InputError(
+            f"{atlas.path.name} would be applied to sub-{heads[0]} and sub-{heads[1]}, each in "
+            "their own space, but can match only one head. Put sub-<label>_ before its name, or "
+            "choose the person with --participant-label."
+        )
 
 
 def _xcpd_name(series: SeriesOptions) -> str:
@@ -180,7 +197,7 @@ def _plan_subject(
     for path, note in found.chosen.items():
         source = path.relative_to(dataset.root).as_posix()
         row = RunStatus(run_name(path), FAILED, note, atlas_name, source=source)
-        key = stem(row.run, REPEAT) if model.combine_runs else row.run
+        key = identity(row.run, REPEAT) if model.combine_runs else row.run
         groups[key].append(PlannedRun(path, row, count_volumes(path)))
     return SubjectPlan(subject, list(groups.values()), found.unusable, found.unselected)
 

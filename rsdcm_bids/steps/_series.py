@@ -13,7 +13,7 @@ from rsdcm_bids._names import dataset_root, entities, func_folder, run_name
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
 from rsdcm_bids.datasets import _xcpd
-from rsdcm_bids.datasets._dataset import is_parcellated, is_surface
+from rsdcm_bids.datasets._dataset import is_parcellated, is_surface, possible_scans
 from rsdcm_bids.datasets._denoising import denoise
 from rsdcm_bids.datasets._inspection import Inspection, inspect_run
 from rsdcm_bids.derivatives._formats import SOFTWARE, describe_dataset, input_uri, table_bytes
@@ -67,10 +67,13 @@ def pose_series(
     if "sub" not in entities(path):
         raise InputError(f"{path.name} is not a BIDS name: it must start with sub-<label>_.")
     atlas = None if is_parcellated(path) else load_atlas(options.atlas, options.atlas_labels)
+    if atlas and atlas.file:
+        atlas.file.require_match(path)
     run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
     atlas = atlas or _xcpd.xcpd_atlas(path, options.atlas_labels)
     origin = _describe_run(path, run, atlas, options)
-    digests = [file_digest(source) for source in run.sources]
+    own = [atlas.path, options.atlas_labels] if atlas.is_personal else []
+    digests = [file_digest(Path(source)) for source in (*run.sources, *own) if source]
     # The origin stands for sidecars that chose the confounds, such as aCompCor's.
     mark = fingerprint(origin.essentials(), run.denoising.keep, digests)
     table = func_folder(out_dir, origin.run) / f"{origin.run}_atlas-{atlas.name}{SCAN_ENDING}"
@@ -159,6 +162,7 @@ def _describe_run(
         software=SOFTWARE,
         sources=tuple(map(input_uri, run.sources)),
         run=run_name(path),
+        scan=possible_scans(path)[0],
         input_type=kind,
         t_r=run.t_r,
         space=entities(path).get("space"),

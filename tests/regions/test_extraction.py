@@ -133,14 +133,10 @@ def test_a_scan_that_misses_the_atlas_is_refused(tmp_path, atlas):
         extract(save(tmp_path / "bold.nii", slab_scan(), far), atlas)
 
 
-def test_an_atlas_of_another_space_is_refused(tmp_path):
+def test_gordon_is_refused_in_a_space_that_it_lacks(tmp_path):
     bold = save(tmp_path / "bold.nii", slab_scan())
-    own = slab_atlas(tmp_path, "tpl-MNIPediatricAsym_cohort-2_atlas-Slabs_dseg.nii")
     with pytest.raises(InputError, match=r"scan is in T1w space.*--atlas"):
         extract(bold, load_atlas(), space="T1w")
-    with pytest.raises(InputError, match="space MNIPediatricAsym, but the scan is in T1w"):
-        extract(bold, own, space="T1w")
-    assert extract(bold, own, space="MNIPediatricAsym+2").series.shape == SIGNAL.shape
 
 
 @pytest.mark.parametrize("name", ["bold.nii", "bold.nii.gz"])
