@@ -12,6 +12,7 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids._names import APP_NAME, dataset_root
 from rsdcm_bids.derivatives._superseded import SUPERSEDED
 from rsdcm_bids.derivatives._writing import json_bytes, write_bytes, write_json, write_text
+from rsdcm_bids.tables._formulas import as_text, from_text
 
 SOFTWARE = f"{APP_NAME} {__version__}"
 MISSING = "n/a"
@@ -50,10 +51,18 @@ def table_files(path: Path, frame: pd.DataFrame, sidecar: Sidecar) -> dict[Path,
 
 
 def table_bytes(frame: pd.DataFrame) -> bytes:
+    frame = frame.rename(columns=_guarded)
+    for place, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            frame.isetitem(place, frame.iloc[:, place].map(_guarded))
     text = frame.to_csv(
         sep="\t", index=False, na_rep=MISSING, float_format=NUMBER_FORMAT, lineterminator="\n"
     )
     return text.encode(errors="backslashreplace")
+
+
+def _guarded(cell: Any) -> Any:
+    return as_text(cell) if isinstance(cell, str) else cell
 
 
 def matrix_table(matrix: pd.DataFrame) -> pd.DataFrame:
@@ -113,9 +122,8 @@ def _read_numbers(path: Path, **options: Any) -> pd.DataFrame:
     try:
         table = pd.read_csv(path, sep="\t", na_values=[MISSING], keep_default_na=False, **options)
         names = pd.read_csv(path, sep="\t", header=None, nrows=1, dtype=str, na_filter=False)
-        return pd.DataFrame(
-            table.to_numpy(float), columns=names.iloc[0].tolist()[-table.shape[1] :]
-        )
+        columns = [from_text(name) for name in names.iloc[0].tolist()[-table.shape[1] :]]
+        return pd.DataFrame(table.to_numpy(float), columns=columns)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
 

@@ -11,6 +11,7 @@ from rsdcm_bids._names import entities, scan_key
 from rsdcm_bids._outcomes import FITTED, RunStatus
 from rsdcm_bids.derivatives._formats import MISSING, write_table
 from rsdcm_bids.derivatives._store import Store
+from rsdcm_bids.tables._formulas import from_text
 
 COLUMNS = {
     "run": "The entities of the input run.",
@@ -27,7 +28,7 @@ def read_status(path: Path) -> pd.DataFrame:
     """A status table as text, empty where a cell is n/a."""
     try:
         table = pd.read_csv(path, sep="\t", dtype=str, na_filter=False)
-        return table[list(COLUMNS)].replace(MISSING, "")
+        return table[list(COLUMNS)].replace(MISSING, "").map(from_text)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
 

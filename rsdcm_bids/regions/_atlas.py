@@ -14,7 +14,7 @@ from rsdcm_bids.regions._labelling import label_centroids
 from rsdcm_bids.regions._scans import Cifti, is_cifti, open_cifti, read_volume, reading
 from rsdcm_bids.regions._surface_atlas import is_gordon_surface
 from rsdcm_bids.tables._cells import require_unique
-from rsdcm_bids.tables._labels import Labels, read_labels
+from rsdcm_bids.tables._labels import BACKGROUND, Labels, read_labels
 
 DATA_FOLDER = Path(__file__).parents[1] / "data"
 GORDON = "Gordon"
@@ -76,7 +76,9 @@ def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> 
         if labels is None:
             raise InputError(f"{path} needs --atlas-labels: a table with columns index and name.")
         table = read_labels(labels)
-    indices = _match_labels(path, values, table, labels or path)
+    present = np.unique(values[values > 0]).tolist()
+    table = table.without_background(len(present))
+    indices = _match_labels(path, present, table, labels or path)
     centroids = None if affine is None else label_centroids(values, affine, indices)
     return Atlas(
         AtlasName(path).label, table.names, table.networks, centroids, indices, path, affine is None
@@ -158,10 +160,9 @@ def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray) -> Labels:
 
 
 def _match_labels(
-    path: Path, values: np.ndarray, table: Labels, source: str | Path
+    path: Path, present: list[int], table: Labels, source: str | Path
 ) -> tuple[int, ...]:
     """The image's value for each row of the table. Every value must have a row."""
-    present = np.unique(values[values > 0]).tolist()
     if not 0 < len(present) <= MAX_PARCELS:
         raise InputError(
             f"{path} has {len(present)} labels; an atlas has from 1 to {MAX_PARCELS}. "
@@ -174,6 +175,11 @@ def _match_labels(
                 f"{len(present)} labels from {present[0]} to {present[-1]}. Add an index column."
             )
         return tuple(present)
+    if table.names and table.names[0].lower() == BACKGROUND and table.indices[-1] not in present:
+        raise InputError(
+            f"{source} gives the background the index {table.indices[0]}, and {path} has no label "
+            f"{table.indices[-1]}, so every name may be one off. Give the background the index 0."
+        )
     unnamed = sorted(set(present) - set(table.indices))
     if unnamed:
         raise InputError(

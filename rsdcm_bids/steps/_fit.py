@@ -46,7 +46,7 @@ from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.tables._matrices import read_structure
+from rsdcm_bids.tables._matrices import doubt_structure, read_structure
 
 COMBINED = "combined"
 """The name of the fit that joins several tables."""
@@ -67,6 +67,7 @@ class _Problem:
     needs: dict[Path, str]
     origin: FitOrigin
     note: str
+    structure_file: str | None
 
     @property
     def mark(self) -> str:
@@ -220,7 +221,9 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
     )
     entities = f"_atlas-{first.atlas}_seg-{subset.name}" if network else ""
     prefix = tables[0].with_name(name + entities)
-    return _Problem(store, prefix, subset, runs, covered, parcels, needs, origin, note)
+    return _Problem(
+        store, prefix, subset, runs, covered, parcels, needs, origin, note, options.structure
+    )
 
 
 def _mean_displacement(records: list[SeriesRecord]) -> float | None:
@@ -307,6 +310,10 @@ def _write_correlations(problem: _Problem) -> None:
 def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
     """The fit's record. Its diagnostics refit halves of the data, so this takes a while."""
     series = problem.series
+    found = diagnose(model, series)
+    if problem.structure_file:
+        weights = read_structure(problem.structure_file, problem.parcels)
+        found["Warnings"] = [*doubt_structure(weights), *found["Warnings"]]
     return FitRecord(
         **vars(problem.origin),
         software=SOFTWARE,
@@ -320,6 +327,6 @@ def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
         n_iterations=model.n_iter_,
         rho_fc=rho_fc(model.functional_connectivity_, series),
         log_evidence=model.log_evidence_,
-        diagnostics=Diagnostics.from_json(diagnose(model, series)),
+        diagnostics=Diagnostics.from_json(found),
         regions=Regions.of(problem.subset, problem.parcels),
     )

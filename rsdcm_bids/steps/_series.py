@@ -31,7 +31,7 @@ from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
 from rsdcm_bids.regions._extraction import extract
 from rsdcm_bids.reports._overlay import overlay_png
-from rsdcm_bids.tables._series import SeriesTable, read_series
+from rsdcm_bids.tables._series import SeriesTable, read_series_table
 
 
 class _Series(NamedTuple):
@@ -104,7 +104,7 @@ def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any)
 
 
 def load_table(path: Path, t_r: float) -> SeriesTable:
-    return SeriesTable(read_series(path))
+    return read_series_table(path, t_r)
 
 
 def import_table(path: Path, table: SeriesTable, name: str, store: Store, t_r: float) -> Outcome:

@@ -1,6 +1,5 @@
 """From a text file, however it was saved, to a rectangle of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -16,26 +15,27 @@ import numpy as np
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import require_file
+from rsdcm_bids.tables._formulas import from_text
 from rsdcm_bids.tables._numbers import is_count, is_number, is_text, parse_numbers
+from rsdcm_bids.tables._text import read_text
 
-# Ten million values at full precision. As Python strings they take five times as much memory.
-MAX_TABLE_BYTES = 200 * 2**20
 # Enough rows to outvote any title when the delimiter is chosen.
 SNIFFED_ROWS = 100
 # The rarer a character is inside a cell, the earlier it is tried.
 _DELIMITERS = "\t;|, "
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _EXCEL_DELIMITER_HINT = re.compile(r'\A"?sep=."?[^\w\n]*$', re.MULTILINE)
 # Spreadsheets' error values, such as #N/A and #DIV/0!, are no comments.
-_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
-_INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|%(\s|%|$)|//")
+_COMMENT_AFTER_NUMBERS = re.compile(r"^([-+.,;0-9eE \t]*[0-9])[ \t]+# [^\t\n]*$", re.MULTILINE)
+# No region is called any of these, so a line with one is a remark and not a row of names.
+_PROSE = re.compile(
+    r"(?<!\S)([Tt]he|[Tt]his|of|and|or|in|on|at|to|by|for|from|with|without|after|before|per|is"
+    r"|are|was|were|not|each|using|series|timeseries|signals?|data|columns|regions|volumes|resting"
+    r"|[Dd]enoised|[Cc]leaned|[Ff]iltered|[Ee]xtracted|[Gg]enerated|[Cc]reated|[Ee]xported"
+    r"|[Pp]reprocessed|\w+:|\w*=\S*)(?!\S)|[a-z][.!]$"
+)
+# XCP-D can end every heading with a hash of its settings.
+_HASH = re.compile(r"_hash-[0-9A-Za-z+]+$")
 
 
 class Row(NamedTuple):
@@ -51,6 +51,14 @@ class Cells:
     rows: list[Row]
     empty_lines: list[int]
     """Lines that hold delimiters and nothing else."""
+    notes: tuple[str, ...] = ()
+    """What had to be assumed, in sentences for the user."""
+
+    def with_empty_rows(self, body: Sequence[Row]) -> list[Row]:
+        """The rows below the header, if there is one, with the empty ones in their places."""
+        start = self.rows[0].line
+        empty = [Row(line, [""] * len(body[0].cells)) for line in self.empty_lines if line > start]
+        return sorted([*body, *empty])
 
     def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> np.ndarray:
         """A block of the table as floats, with NaN for what is missing."""
@@ -67,9 +75,13 @@ def column(rows: Sequence[Row], position: int) -> list[str]:
     return [row.cells[position] for row in rows]
 
 
+def without_hash(heading: str) -> str:
+    return _HASH.sub("", heading)
+
+
 def heading_key(heading: str) -> str:
     """A column's heading without case, spaces and punctuation; empty for pandas' placeholder."""
-    key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).lower())
+    key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", without_hash(heading)).lower())
     return "" if re.fullmatch(r"unnamed\d+", key) else key
 
 
@@ -82,56 +94,38 @@ def require_unique(path: Path, values: Sequence[object], what: str) -> None:
 def read_cells(path: str | Path) -> Cells:
     """Find the encoding, the delimiter and the first row of a table, and split it."""
     path = require_file(path)
-    text = _EXCEL_DELIMITER_HINT.sub("", _decode(path))
+    text, notes = read_text(path)
+    text = _EXCEL_DELIMITER_HINT.sub("", text)
+    if "# " in text:
+        text = _COMMENT_AFTER_NUMBERS.sub(r"\1", text)
     try:
-        rows = list(_split(text, _find_delimiter(text)))
+        delimiter = _find_delimiter(text)
+        lines = list(_split(text, delimiter))
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}). Check its quotation marks.") from error
-    empty_lines = [row.line for row in rows if len(row.cells) > 1 and not any(row.cells)]
-    rows = _drop_comments([row for row in rows if any(row.cells)])
+    rows, remarks = _drop_comments([row for row in lines if any(row.cells)], delimiter)
     if not rows:
         raise InputError(f"{path} holds no table. Check that it is the right file.")
-    return Cells(path, _make_rectangle(path, rows), empty_lines)
-
-
-def _decode(path: Path) -> str:
-    if path.stat().st_size > MAX_TABLE_BYTES:
-        raise InputError(
-            f"{path} is larger than {MAX_TABLE_BYTES // 2**20} MB, the limit for a text table. "
-            "Check that it is the right file; save long series as .npy."
-        )
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    if raw.startswith(_WORKBOOKS):
-        raise InputError(f"{path} is a workbook or an archive. Save the table as TSV or CSV.")
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {encoding.upper()} text, and the file does not say "
-            "what its encoding is. Save it as UTF-8 text."
-        ) from error
-    if "\0" in text:
-        raise InputError(f"{path} is not a text table, or is damaged. Save it as TSV or CSV.")
-    text = re.sub(r"\r+\n|\r", "\n", _INVISIBLE.sub("", text))
-    return unicodedata.normalize("NFC", text)
+    rows = _make_rectangle(path, rows)
+    width = len(rows[0].cells)
+    empty_lines = [
+        line
+        for line, cells in lines
+        if not any(cells) and (len(cells) == width or (len(cells) > 1 and delimiter != " "))
+    ]
+    return Cells(path, rows, empty_lines, (*notes, *remarks))
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text)
     if delimiter == " ":
-        lines = (" ".join(line.split()) for line in lines)
+        # Spaces alone are how pandas writes a row of missing values, so those are counted.
+        lines = (" ".join(line.split()) or '"" ' * line.count(" ") for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         if any("\n" in cell and cell.count(delimiter) >= max(1, len(cells) - 1) for cell in cells):
             raise csv.Error(f"a quoted cell swallows whole rows, up to line {reader.line_num}")
-        yield Row(reader.line_num, [cell.strip() for cell in cells])
+        yield Row(reader.line_num, [from_text(cell.strip()) for cell in cells])
 
 
 def _find_delimiter(text: str) -> str:
@@ -139,7 +133,7 @@ def _find_delimiter(text: str) -> str:
     for delimiter in _DELIMITERS:
         rows = (row.cells for row in _split(text, delimiter) if any(row.cells))
         try:
-            sample = list(islice((cells for cells in rows if cells[0][:1] != "#"), SNIFFED_ROWS))
+            sample = list(islice((c for c in rows if not _COMMENT.match(c[0])), SNIFFED_ROWS))
         except csv.Error:
             if delimiter in text:
                 raise
@@ -151,26 +145,41 @@ def _find_delimiter(text: str) -> str:
     return "\t"
 
 
-def _drop_comments(rows: list[Row]) -> list[Row]:
-    """Drop lines that start with #, but keep a header that numpy or AFNI wrote as one."""
+def _drop_comments(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str]]:
+    """Drop comments, but keep a header that numpy or AFNI wrote as one. Also returns notes."""
     marked = [bool(_COMMENT.match(row.cells[0])) for row in rows]
     if all(marked):
-        return []
+        return [], []
     start = marked.index(False)
-    # Within the table, a full row is data whatever it starts with: dropping it would lose a volume.
     above, width = rows[:start], len(rows[start].cells)
+    # Within the table, a full row of numbers is no comment: dropping it would lose a volume.
     kept = [
         row
         for row, comment in zip(rows[start:], marked[start:], strict=True)
-        if not comment or len(row.cells) == width > 1
+        if not comment or (len(row.cells) == width > 1 and not any(map(is_text, row.cells[1:])))
     ]
-    if not above or not any(map(is_number, kept[0].cells)):
-        return kept
-    line, (first, *rest) = above[-1]
-    for header in ([first.lstrip("# "), *rest], rest if first == "#" else []):
-        if len(header) == len(kept[0].cells) and all(header[1:]):
-            return [Row(line, header), *kept]
-    return kept
+    if delimiter == " " and len(kept) > 1 and _is_prose(kept[0].cells, delimiter):
+        above, kept = [*above, kept[0]], kept[1:]
+    if not any(map(is_number, kept[0].cells)) and any(map(is_text, kept[0].cells)):
+        return kept, []
+    notes = []
+    for line, cells in reversed(above):
+        # AFNI marks every name, and numpy only the line.
+        names = [cell.lstrip("#%/ ") for cell in cells]
+        for header in (names, [] if names[0] else names[1:]):
+            if len(header) == len(kept[0].cells) and all(header[1:]):
+                if not _is_prose(header, delimiter):
+                    return [Row(line, header), *kept], []
+                notes = [
+                    f"Line {line} reads as a comment, and was not taken for a header. "
+                    "If it is one, put tabs between its names, and no # before them."
+                ]
+    return kept, notes
+
+
+def _is_prose(cells: list[str], delimiter: str) -> bool:
+    """Whether a line is a remark that happens to split into cells. Only a table has tabs."""
+    return delimiter in " ,;" and bool(_PROSE.search(" ".join(cells)))
 
 
 def _filled(row: Row) -> int:

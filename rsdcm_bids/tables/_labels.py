@@ -20,6 +20,11 @@ from rsdcm_bids.tables._numbers import as_integers, is_missing, is_number, is_te
 _INDEX_HEADINGS = ("index", "labelid", "roilabel", "roiid", "id", "value", "label", "roi", "number")
 _NAME_HEADINGS = ("name", "label", "labelname", "roiname", "regionname", "region", "parcel", "roi")
 _NETWORK_HEADINGS = ("network", "networklabel", "networkname", "community")
+BACKGROUND = "background"
+_MAYBE_BACKGROUND = (
+    *("", "bg", "unknown", "unlabeled", "unlabelled", "unclassified", "none", "clearlabel"),
+    "medialwall",
+)
 NO_NETWORK = "Unassigned"
 
 
@@ -30,6 +35,15 @@ class Labels:
     indices: tuple[int, ...] | None
     names: tuple[str, ...]
     networks: tuple[str, ...] | None
+
+    def without_background(self, n_parcels: int) -> "Labels":
+        """Less a first name that stands for label 0, as in nilearn's and FreeSurfer's lists."""
+        key = heading_key(self.names[0])
+        if self.indices is None and (
+            key == BACKGROUND or (key in _MAYBE_BACKGROUND and len(self.names) > n_parcels)
+        ):
+            return Labels(None, self.names[1:], self.networks and self.networks[1:])
+        return self
 
 
 def read_labels(path: str | Path) -> Labels:
@@ -77,7 +91,8 @@ def _find_label_columns(table: Cells) -> tuple[list[Row], int | None, int, int |
     first = table.rows[0].cells
     known = find_column(first, _INDEX_HEADINGS + _NAME_HEADINGS) is not None
     numbered = any(map(is_number, table.rows[-1].cells))
-    has_header = not any(map(is_number, first)) and (known or numbered)
+    from_pandas = first in (["0"], ["", "0"])  # Its header for a plain list.
+    has_header = from_pandas or (not any(map(is_number, first)) and (known or numbered))
     header, body = first if has_header else [""] * len(first), table.rows[has_header:]
     words = [i for i in range(len(first)) if any(map(is_text, column(body, i)))]
     numbers = [i for i in range(len(first)) if i not in words]

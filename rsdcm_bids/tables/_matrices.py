@@ -16,6 +16,8 @@ from rsdcm_bids.tables._numbers import is_count, is_number, is_text
 def read_network(path: Path) -> pd.DataFrame:
     """A stable matrix [target, source]. Regions without names are numbered."""
     matrix, targets, sources = _read_matrix(path, ())
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{path} is {len(matrix)} x {matrix.shape[1]}. It must be square.")
     names = sources or targets or [f"region_{number + 1}" for number in range(len(matrix))]
     if targets and sources:
         matrix = matrix[_find_regions(path, targets, len(matrix), names)]
@@ -40,12 +42,34 @@ def read_structure(path: str | Path, names: Sequence[str]) -> np.ndarray:
     columns = _find_regions(path, sources or targets, len(matrix), names)
     matrix = matrix[np.ix_(rows, columns)]
     np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))
+    if np.isnan(matrix).any() and _is_one_way(~np.isnan(matrix)):
+        raise InputError(
+            f"{path} is triangular: each pair of regions has a weight in one direction only. "
+            "Copy each to the other side of the diagonal, or write 0 there to forbid the edge."
+        )
     for target, source in np.argwhere(~np.isfinite(matrix) | (matrix < 0))[:1]:
         raise InputError(
             f"{path}: the weight from {names[source]} to {names[target]} is missing or negative "
             f"({matrix[target, source]}). Give 0 to forbid a connection, and more to allow it."
         )
     return matrix
+
+
+def doubt_structure(weights: np.ndarray) -> list[str]:
+    """Warnings about weights that `read_structure` gave."""
+    if not _is_one_way(weights > 0):
+        return []
+    return [
+        "--structure is triangular: it allows no pair of regions both directions, so it decides "
+        "every direction and the data decide none. Tractography has no direction, and is often "
+        "saved as one triangle. If yours is, add its transpose to it and fit again."
+    ]
+
+
+def _is_one_way(given: np.ndarray) -> bool:
+    """Whether it is triangular in effect, whatever the order of its regions."""
+    given = given & ~np.eye(len(given), dtype=bool)
+    return bool(given.any() and not (given & given.T).any())
 
 
 def _read_matrix(

@@ -24,6 +24,7 @@ _WITH_COMMA = _number_pattern(",", ".")
 _FROM_POINT = str.maketrans(_MINUS_SIGN, "-", "," + _GROUP_MARKS)
 _FROM_COMMA = str.maketrans(_MINUS_SIGN + ",", "-.", "." + _GROUP_MARKS)
 _GROUPED_BY_POINT = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+_WHOLE = re.compile(r"-?[0-9]+([.,][0-9]*)?([eE][-+]?[0-9]+)?")
 _INTEGER = re.compile(r"[0-9]{1,18}(\.0*)?")
 
 
@@ -37,6 +38,11 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell))
+
+
+def is_whole(cell: str) -> bool:
+    """Whether it is a whole number, even if written as 7.0 or 7.00e+00."""
+    return bool(_WHOLE.fullmatch(cell)) and float(cell.replace(",", ".")).is_integer()
 
 
 def as_integers(cells: Sequence[str]) -> list[int] | None:

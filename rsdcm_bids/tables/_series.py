@@ -1,6 +1,7 @@
-"""Regional time series, one row a volume, with or without names and a column of times."""
+"""Regional time series, one row a volume, among whatever else their table holds."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,18 +10,25 @@ import pandas as pd
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.tables._arrays import ARRAY_SUFFIXES, read_array
-from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells, require_unique
-from rsdcm_bids.tables._numbers import is_count, is_number, is_text
-
-# As `heading_key` spells them.
-_TIME_HEADINGS = (
-    *("", "index", "row", "t", "time", "times", "timesec", "seconds", "timepoint"),
-    *("tr", "volume", "vol", "frame", "scan", "sample"),
+from rsdcm_bids.tables._cells import Cells, Row, column, read_cells, require_unique
+from rsdcm_bids.tables._numbers import is_count, is_missing, is_number, is_text, is_whole
+from rsdcm_bids.tables._side_columns import (
+    MIN_COUNTING_LENGTH,
+    Column,
+    check_text,
+    counts_evenly,
+    is_region,
+    is_text_column,
+    time_step_doubt,
 )
-# Rounded times stray from an even grid by far less than this share of a step; a lost row, by one.
-TIME_STEP_TOLERANCE = 0.25
-# Fewer numbers than this can rise evenly by chance.
-MIN_COUNTING_LENGTH = 4
+
+# By how much neighbouring columns must be more alike than neighbouring rows to raise a doubt.
+TRANSPOSED_MARGIN = 0.1
+# With fewer rows or columns, the likeness of neighbours says nothing.
+MIN_SIDE = 8
+NAMES_SHOWN = 5
+_REGIONS_IN_ROWS = re.compile(r"\.netts(\.gz)?$", re.IGNORECASE)
+"""The series of AFNI's 3dNetCorr."""
 
 
 class SeriesTable(NamedTuple):
@@ -30,70 +38,164 @@ class SeriesTable(NamedTuple):
     """What was taken for something other than data, in sentences for the user."""
 
 
+class _Block(NamedTuple):
+    """A table's numbers, and each of their columns' place and heading in the file."""
+
+    values: np.ndarray
+    columns: list[Column]
+    notes: tuple[str, ...] = ()
+
+
 def read_series(path: str | Path) -> pd.DataFrame:
-    """Read time series [time, region]. Missing values are NaN; row numbers are dropped."""
+    return read_series_table(path).series
+
+
+def read_series_table(path: str | Path, t_r: float | None = None) -> SeriesTable:
+    """Read time series. A column of times is held against `t_r`, if that is given."""
     path = Path(path)
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        values, header = read_array(path), None
+        array = read_array(path)
+        block = _Block(array, [Column(path, i, None) for i in range(array.shape[1])])
+    elif _REGIONS_IN_ROWS.search(path.name):
+        block = _read_regions_in_rows(read_cells(path))
     else:
-        values, header = _read_series_text(read_cells(path))
-    regions = [
-        i
-        for i in range(values.shape[1])
-        if not _is_time(path, values[:, i], i, header[i] if header else None)
-    ]
-    names = [header[i] if header else f"region_{n}" for n, i in enumerate(regions, 1)]
-    if "" in names:
-        raise InputError(f"{path}: column {regions[names.index('')] + 1} has no name. Name it.")
+        block = _read_volumes_in_rows(read_cells(path))
+    values, columns, notes = block.values, block.columns, list(block.notes)
+
+    # A tool that zeroes a censored row may zero its time too.
+    times = np.where((values == 0).all(axis=1, keepdims=True), np.nan, values)
+    regions = [i for i, own in enumerate(columns) if is_region(own, times[:, i], i == 0)]
+    others = [i for i in range(len(columns)) if i not in regions]
+    if named := [columns[i].title for i in others if columns[i].heading != ""]:
+        notes.append(f"Left out as no region's series: {_listing(named)}.")
+    notes += filter(None, (time_step_doubt(columns[i], times[:, i], t_r) for i in others))
+    if not regions:
+        raise InputError(f"{path} has no column of a region's series. Check that it is complete.")
+
+    for own in (columns[i] for i in regions if columns[i].heading == ""):
+        raise InputError(f"{path}: {own.title} has no name. Name it.")
+    names = [columns[i].heading or f"region_{n}" for n, i in enumerate(regions, 1)]
     require_unique(path, names, "region name")
-    return pd.DataFrame(values[:, regions], columns=names)
+    values = values[:, regions]
+    notes += _blank_zeros(values, names)
+    if all(columns[i].heading is None for i in regions) or is_count(names):
+        notes += _doubt_orientation(values)
+    return SeriesTable(pd.DataFrame(values, columns=names), tuple(notes))
 
 
-def _read_series_text(table: Cells) -> tuple[np.ndarray, list[str] | None]:
-    header = table.rows[0].cells if _starts_with_names(table.rows) else None
-    body = table.rows[1:] if header else table.rows
+def _listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+    return ", ".join(names[:NAMES_SHOWN]) + more
+
+
+def _read_regions_in_rows(table: Cells) -> _Block:
+    """With -ts_label, each line starts with its region's number."""
+    side = column(table.rows, 0)
+    labelled = all(cell.isdigit() for cell in side) and len(set(side)) == len(side)
+    values = table.numbers(table.rows, range(labelled, len(table.rows[0].cells))).T
+    columns = [Column(table.path, i, cell if labelled else None) for i, cell in enumerate(side)]
+    return _Block(values, columns, ("As a .netts file, it was read with one region a line.",))
+
+
+def _read_volumes_in_rows(table: Cells) -> _Block:
+    first, *below = table.rows
+    texts = [i for i in range(len(first.cells)) if below and is_text_column(column(below, i))]
+    numeric = [i for i in range(len(first.cells)) if i not in texts]
+    rows = [Row(line, [cells[i] for i in numeric]) for line, cells in table.rows]
+    has_header = not numeric or _starts_with_names(rows)
+    body = below if has_header else table.rows
     if not body:
         raise InputError(f"{table.path} has a header but no volumes. Check that it is complete.")
-    if all(map(is_text, column(body, 0))):
+    columns = [Column(table.path, i, c if has_header else None) for i, c in enumerate(first.cells)]
+    for i in texts:
+        check_text(columns[i], column(body, i))
+    notes = list(table.notes)
+    if texts:
+        notes.append(f"Left out as text: {_listing([columns[i].title for i in texts])}.")
+    if has_header and not any(map(is_text, rows[0].cells)) and not is_count(rows[0].cells):
+        notes.append(f"The whole numbers of line {first.line} were taken for the regions' names.")
+
+    block = _Block(table.numbers(body, numeric), [columns[i] for i in numeric], tuple(notes))
+    return _restore_empty_rows(table, body, block)
+
+
+def _restore_empty_rows(table: Cells, body: Sequence[Row], block: _Block) -> _Block:
+    """pandas writes a censored volume as a row of empty cells. Spreadsheets pad with such rows.
+
+    They are volumes if some stand among the others, unless a column counts on across them.
+    """
+    inner = [line for line in table.empty_lines if body[0].line < line < body[-1].line]
+    if not inner or any(map(counts_evenly, block.values.T)):
+        return block
+    filled = np.array([any(row.cells) for row in table.with_empty_rows(body)])
+    if not (filled[1:] & filled[:-1]).any():
         raise InputError(
-            f"{table.path} has names down the side ({body[0].cells[0]!r}, ...). A table needs one "
-            "row a volume and one column a region: transpose it, or remove that column."
+            f"{table.path}, line {inner[0]}: a row of empty cells follows every volume. "
+            "Delete those rows, or fill them with n/a if they are censored volumes."
         )
-    for line in table.empty_lines:
-        if body[0].line < line < body[-1].line:
-            raise InputError(
-                f"{table.path}, line {line}: a row of empty cells could be a censored volume or "
-                "just a gap. Fill it with n/a if it is a volume; otherwise delete it."
-            )
-    return table.numbers(body, range(len(body[0].cells))), header
+    values = np.full((len(filled), len(block.columns)), np.nan)
+    values[filled] = block.values
+    note = (
+        f"Rows of empty cells were taken for censored volumes: {(~filled).sum()}, such as "
+        f"line {inner[0]}. If they are only gaps, delete them."
+    )
+    return _Block(values, block.columns, (*block.notes, note))
 
 
 def _starts_with_names(rows: Sequence[Row]) -> bool:
     """Whether the first row names the regions, in words or by whole numbers."""
     first = rows[0].cells
     numbers = [cell for cell in first if is_number(cell)]
-    if not all(cell.isdigit() for cell in numbers):
+    if not all(is_whole(cell) and cell[0].isdigit() for cell in numbers):
         return False
     if any(map(is_text, first)):
         return True
-    if not all(cell.isdigit() for cell in first[1:]) or len(set(first)) < len(first):
+    if not all(map(is_number, first[1:])) or len(set(first)) < len(first):
         return False
     if is_count(numbers) and (len(numbers) >= MIN_COUNTING_LENGTH or not first[0]):
         return True
-    return not any(all(cell.lstrip("-").isdigit() for cell in row.cells[1:]) for row in rows[1:])
+    return not any(_is_whole_volume(row.cells[1:]) for row in rows[1:])
 
 
-def _is_time(path: Path, values: np.ndarray, position: int, heading: str | None) -> bool:
-    """Whether a column counts the volumes. If it shows that some were deleted, refuse."""
-    steps = np.diff(values)
-    if len(values) < MIN_COUNTING_LENGTH or not (steps > 0).all():
-        return False
-    named = heading is not None and heading_key(heading) in _TIME_HEADINGS
-    uneven = np.abs(steps / np.median(steps) - 1) > TIME_STEP_TOLERANCE
-    if uneven.any() and (named or (position == 0 and uneven.mean() < 0.5)):
-        at = uneven.argmax()
-        raise InputError(
-            f"{path}: column {position + 1} counts the volumes, but goes from {values[at]:g} to "
-            f"{values[at + 1]:g}. Keep the time axis whole: give a censored volume a row of n/a."
+def _is_whole_volume(cells: Sequence[str]) -> bool:
+    """Whether a row shows that series can be whole numbers. A censored one does not."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    is_censored = all(re.fullmatch(r"[-+0.,eE]+", cell) for cell in present)
+    return not cells or (all(map(is_whole, present)) and not is_censored)
+
+
+def _blank_zeros(values: np.ndarray, names: Sequence[str]) -> list[str]:
+    """AFNI and nilearn write zeros for a censored volume and for a region without voxels."""
+    zero, notes = values == 0, []
+    void = zero | np.isnan(values)
+    regions = void.all(axis=0) & zero.any(axis=0)
+    volumes = void.all(axis=1) & zero[:, ~regions].any(axis=1)
+    if regions.any():
+        empty = [name for name, is_empty in zip(names, regions, strict=True) if is_empty]
+        notes.append(f"Columns of zeros were taken for regions without data: {_listing(empty)}.")
+    if volumes.any():
+        notes.append(f"Rows of zeros were taken for censored volumes: {volumes.sum()}.")
+    values[:, regions] = values[volumes] = np.nan
+    return notes
+
+
+def _doubt_orientation(values: np.ndarray) -> Iterator[str]:
+    """BOLD changes slowly, so a volume is more like the next than a region is like the next."""
+    values = values[~np.isnan(values).all(axis=1)][:, ~np.isnan(values).all(axis=0)]
+    if min(values.shape) < 2 or not np.isfinite(values).all():
+        return
+    rest = values - values.mean(axis=0)
+    rest -= rest.mean(axis=1, keepdims=True)
+    down, across = (rest[1:] * rest[:-1]).sum(), (rest[:, 1:] * rest[:, :-1]).sum()
+    n_rows, n_columns = values.shape
+    if n_columns >= MIN_SIDE and across - down > TRANSPOSED_MARGIN * (rest**2).sum():
+        yield (
+            "The table looks transposed: its values change more smoothly along a row than down a "
+            f"column. It was read as {n_rows} volumes of {n_columns} regions. If that is wrong, "
+            "transpose it, to one row a volume."
         )
-    return not uneven.any() and (named or position == 0)
+    elif n_columns > n_rows:
+        yield (
+            f"The table was read as {n_rows} volumes of {n_columns} regions, one row a volume. "
+            "If its rows are regions, transpose it."
+        )

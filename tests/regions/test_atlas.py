@@ -22,6 +22,7 @@ from rsdcm_bids.regions._atlas import (
 from rsdcm_bids.regions._extraction import extract
 from rsdcm_bids.regions._subsets import default_subsets, select_subset
 from scripts.derive_reduced53 import group_parcels
+from tests.inputs import NAMES, write_atlas
 from tests.regions.images import save, slab_atlas, slab_labels
 
 GORDON = load_atlas()
@@ -159,3 +160,24 @@ def test_a_failed_download_names_the_way_out_and_caches_nothing(served, tmp_path
     with pytest.raises(InputError, match="--atlas FILE"):
         _surface_atlas.fetch_gordon_surface()
     assert not list((tmp_path / "cache").iterdir())
+
+
+@pytest.mark.parametrize("first", ["Background\n", "Unknown\n", "???\n", "0\nbackground\n", ""])
+def test_a_list_of_names_may_start_with_the_background(tmp_path, first):
+    _, image, _, labels = write_atlas(tmp_path)
+    labels.write_text(first + "\n".join(NAMES))
+    assert load_atlas(image, labels).names == tuple(NAMES)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (["Background", *NAMES[:4]], "lists 4 names"),
+        ([f"{n} {name}" for n, name in enumerate(["Background", *NAMES], 1)], "one off"),
+    ],
+)
+def test_the_background_never_names_a_parcel(tmp_path, rows, message):
+    _, image, _, labels = write_atlas(tmp_path)
+    labels.write_text("\n".join(rows))
+    with pytest.raises(InputError, match=message):
+        load_atlas(image, labels)

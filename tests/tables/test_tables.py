@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from rsdcm_bids import InputError
-from rsdcm_bids.tables import _arrays, _cells
+from rsdcm_bids.tables import _arrays, _text
 from rsdcm_bids.tables._labels import Labels, read_labels
 from rsdcm_bids.tables._matrices import read_structure
 from rsdcm_bids.tables._participants import read_participants
@@ -31,6 +33,8 @@ SAVED_AS = {
     "decimal commas": lambda text: text.replace("\t", ";").replace(".", ","),
     "quoted commas": lambda text: each_line(text.replace(".", ",").replace("\t", '","'), '"{}"'),
     "delimiter hint": lambda text: "sep=;\r\n" + text.replace("\t", ";"),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
     "utf-8 mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
@@ -121,14 +125,13 @@ def test_whole_numbers_without_a_header_lose_no_row(write):
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 1: most rows have 4 cells, this 2"),
         ("a;b\n1,5;2.5\n", "one decimal mark"),
         ("a\tb\n1,234\t2,500\n", "decimals or thousands"),
-        ("a,b\n1.5,2\n,\n3,4\n", "line 3: a row of empty cells"),
         ("a\tb\n1.200\t800\n", "the point in '1.200'"),
         ("#DIV/0!,1.5\n2.5,3.5\n", "'#DIV/0!' is not a number"),
         ("a,b\n1.5,2\n#2.5,3\n3,4\n", "'#2.5' is not a number"),
         ("a,a\n1.5,2\n", "repeats the region name 'a'"),
         ("a,,c\n1.5,2,3\n", "column 2 has no name"),
         (",a\n0,1.5\n1,0.5\n4,2.5\n5,0.1\n", "goes from 1 to 4"),
-        ("a,b\n1.5,2\né,3\n".encode("cp1252"), "line 3: this is not UTF-8"),
+        ("a,b\n1.5,2\nкора,3\n".encode("cp1251"), "line 3: this is not UTF-8"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
@@ -139,7 +142,7 @@ def test_doubtful_series_are_refused_with_the_cause(write, content, message):
 
 def test_doubtful_or_enormous_arrays_are_refused(tmp_path, write, monkeypatch):
     monkeypatch.setattr(_arrays, "MAX_ARRAY_VALUES", 50)
-    monkeypatch.setattr(_cells, "MAX_TABLE_BYTES", 50)
+    monkeypatch.setattr(_text, "MAX_TABLE_BYTES", 50)
     savemat(tmp_path / "several matrices.mat", {"a": VALUES, "b": VALUES})
     np.save(tmp_path / "no plain.npy", np.array([[{}]]))
     np.save(tmp_path / "two-dimensional.npy", np.ones((2, 2, 2)))
@@ -174,7 +177,7 @@ def test_structure_keeps_targets_in_rows_however_it_is_labelled(write, content, 
         ("source,a,b\na,0,1\nb,2,3\n", "rows must be targets"),
         (",a,c\na,0,1\nc,2,3\n", "lacks 1 of the 2 regions, such as 'b'"),
         (",a,b\na,0,-1\nb,2,3\n", "from b to a is missing or negative"),
-        (",a,b\na,0,1\nb,,3\n", "from a to b is missing"),
+        (",a,b\na,0,\nb,,3\n", "from b to a is missing"),
         ("1,2,3\n4,5,6\n7,8,9\n", "3 unnamed regions"),
         (",a,b\na,0,1\n", "must be square"),
     ],
@@ -192,6 +195,7 @@ def test_a_doubtful_structure_is_refused_with_the_cause(write, content, message)
         (",Label,ROI Name\n0,5,Left-A\n1,9,B\n", (5, 9), None),
         ("index,label,cifti_label,network_label\n5.0,Left-A,p,x\n9.0,B,q,x\n", (5, 9), ("x", "x")),
         ("Left-A\nB\n", None, None),
+        (",0\n0,Background\n1,Left-A\n2,B\n", (1, 2), None),
     ],
 )
 def test_the_usual_layouts_of_labels(write, content, indices, networks):

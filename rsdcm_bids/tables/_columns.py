@@ -1,0 +1,69 @@
+"""A table whose header names its columns, from which a reader takes those that it wants.
+
+    table = read_columns(path)
+    names, centres = table.text("name", "label"), table.numbers("x", "y", "z")
+
+Headings match whatever their case and punctuation. A column that nobody asks for is not parsed.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells
+
+
+@dataclass(frozen=True)
+class Columns:
+    cells: Cells
+    header: list[str]
+    body: list[Row]
+
+    def find(self, *headings: str) -> int | None:
+        """The position of the first of `headings` that is there."""
+        keys = list(map(heading_key, self.header))
+        for key in map(heading_key, headings):
+            if keys.count(key) > 1:
+                raise InputError(
+                    f"{self.cells.path} repeats the column {self.header[keys.index(key)]!r}. "
+                    "Each must occur once."
+                )
+            if key in keys:
+                return keys.index(key)
+        return None
+
+    def require(self, *headings: str) -> int:
+        if (position := self.find(*headings)) is None:
+            raise InputError(
+                f"{self.cells.path} has no {headings[0]} column: line {self.cells.rows[0].line} "
+                f"begins with {self.header[0]!r}. Give the table a header row with that name."
+            )
+        return position
+
+    def text(self, *headings: str) -> list[str]:
+        """The cells of the first of `headings` that is there. None of them may be empty."""
+        position = self.require(*headings)
+        for row in self.body:
+            if not row.cells[position]:
+                raise InputError(
+                    f"{self.cells.path}, line {row.line}: no {headings[0]}. "
+                    "Fill it in or delete the line."
+                )
+        return column(self.body, position)
+
+    def numbers(self, *headings: str) -> np.ndarray:
+        """All of `headings` as [row, heading], with NaN for what is missing."""
+        return self.cells.numbers(self.body, [self.require(heading) for heading in headings])
+
+
+def read_columns(path: str | Path, *, by_volume: bool = False) -> Columns:
+    """With `by_volume` a row stands for a volume, and so counts even if its cells are empty."""
+    cells = read_cells(path)
+    header, *body = cells.rows
+    if not body:
+        raise InputError(f"{path} has nothing below its header. Check that it is complete.")
+    if by_volume:
+        body = [row for row in cells.with_empty_rows(body) if row.line <= body[-1].line]
+    return Columns(cells, header.cells, body)
