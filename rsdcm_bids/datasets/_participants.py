@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from rsdcm_bids._files import read_json
+from rsdcm_bids.tables._covariates import Covariate, clean_covariate
 from rsdcm_bids.tables._participants import read_participants
 
 
@@ -13,8 +15,15 @@ from rsdcm_bids.tables._participants import read_participants
 class Participants:
     path: Path
     table: pd.DataFrame
-    categorical: list[str]
-    """Columns that the JSON sidecar gives `Levels`, and so are categories even if numbers."""
+    """As text."""
+    descriptions: dict[str, Any]
+    """The JSON sidecar."""
+
+    def covariate(self, name: str) -> Covariate:
+        about = self.descriptions.get(name)
+        return clean_covariate(
+            self.table[name], str(self.path), about if isinstance(about, dict) else None
+        )
 
 
 def find_participants(bids_dir: Path, participants_file: Path | None) -> Participants | None:
@@ -28,13 +37,5 @@ def find_participants(bids_dir: Path, participants_file: Path | None) -> Partici
     if participants_file is None:
         return None
     table = read_participants(participants_file)
-    sidecar = participants_file.with_suffix(".json")
-    columns = read_json(sidecar) if sidecar.exists() else {}
-    categorical = [
-        name
-        for name, column in columns.items()
-        # Levels also serve to explain a few codes of a numeric column, such as "89+" for age.
-        if name in table and isinstance(column, dict)
-        if len(column.get("Levels") or ()) >= table[name].nunique()
-    ]
-    return Participants(participants_file, table, categorical)
+    sidecar = Path(str(participants_file).removesuffix(".gz")).with_suffix(".json")
+    return Participants(participants_file, table, read_json(sidecar) if sidecar.exists() else {})

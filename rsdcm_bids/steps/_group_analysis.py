@@ -26,7 +26,7 @@ from rsdcm_bids.derivatives._group_files import GroupFiles
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
 from rsdcm_bids.steps._group_fits import check_comparable, choose_fits, doubts_about
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.tables._numbers import is_number
+from rsdcm_bids.tables._covariates import Covariate
 
 MEAN_FD = "mean_fd"
 CONFOUNDED = 0.01
@@ -57,16 +57,16 @@ def plan_analysis(
     fits, warnings = choose_fits(fits, files.folder.parent)
     scans = by_person(fits)
     left_out = {person: "no fit" for person in expected if person not in scans}
-    table = pd.DataFrame(
-        {name: _covariate(name, scans, participants) for name in covariates}, index=list(scans)
-    )
+    columns = {name: _covariate(name, scans, participants) for name in covariates}
+    table = pd.DataFrame({name: own.values for name, own in columns.items()}, index=list(scans))
+    warnings += [note for own in columns.values() for note in own.notes]
     for person, row in table[table.isna().any(axis=1)].iterrows():
         left_out[str(person)] = f"no value for {', '.join(row.index[row.isna()])}"
         if participants and person not in participants.table.index:
             left_out[str(person)] += f" (not in {participants.path.name})"
     table = table.dropna()
     try:
-        design = build_design(table, participants.categorical if participants else ())
+        design = build_design(table, [name for name in columns if columns[name].is_categorical])
     except InputError as error:
         reasons = Counter(left_out.values())
         lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
@@ -78,18 +78,11 @@ def plan_analysis(
 
 def _covariate(
     name: str, scans: dict[str, list[StoredFit]], participants: Participants | None
-) -> pd.Series:
+) -> Covariate:
     if participants and name in participants.table:
-        values = participants.table[name]
-        words = [v for v in values if isinstance(v, str) and not is_number(v)]
-        if 0 < len(words) < values.count() / 2 and name not in participants.categorical:
-            raise InputError(
-                f"The column {name!r} of {participants.path} holds numbers, but also {words[0]!r}. "
-                "Replace that with a number or n/a, or give the categories names."
-            )
-        return values
+        return participants.covariate(name)
     if name == MEAN_FD:
-        return _mean_displacement(scans)
+        return Covariate(_mean_displacement(scans), is_categorical=False)
     if participants is None:
         raise InputError(
             f"--covariates {name} needs participants.tsv, and the input dataset has none. "

@@ -7,6 +7,7 @@ import pytest
 
 from rsdcm_bids import InputError, SparseDCM
 from rsdcm_bids.derivatives._formats import read_matrix
+from rsdcm_bids.derivatives._group_files import find_analyses
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.steps import _group
 from rsdcm_bids.steps._group import run_group_level
@@ -167,14 +168,20 @@ class TestWithoutReport:
         assert "'dose' goes with head motion" in log
         assert "sub-14: no value for dose (not in other.csv)" in log
 
-    def test_a_number_column_with_stray_text_is_refused(self, study):
-        table = study / "other.csv"
-        ages = ["89+"] * 2 + [20, 30] * 6
-        pd.DataFrame({"participant_id": [f"{k:02}" for k in range(1, 15)], "age": ages}).to_csv(
-            table, index=False
-        )
-        with pytest.raises(InputError, match="holds numbers, but also '89"):
-            run(study, covariates=["age"], participants_file=table)
+    def test_covariates_are_cleaned_and_other_columns_do_no_harm(self, study, no_report):
+        people = {
+            "participant_id": [f"{k:02}" for k in range(1, 15)],
+            "age": ["89+", -9999, *range(60, 72)],
+            "sex": ["M", "f", "female", "Male", "F", "M", "?"] * 2,
+            "income": "1,234",
+        }
+        pd.DataFrame(people).to_csv(table := study / "other.csv", index=False)
+        log = run(study, covariates=["age", "sex"], participants_file=table, n_permutations=20)
+        assert "sub-02: no value for age" in log and "'-9999' was taken to mean unknown" in log
+        summary = find_analyses(study / "out/group")[0].summary()
+        assert summary["CovariateSummary"]["age"].endswith("to 89")
+        assert [contrast["Label"] for contrast in summary["Contrasts"]] == ["mean", "age", "sex"]
+        assert summary["Contrasts"][2]["Meaning"] == "sex: M minus F"
 
     def test_worse_scans_do_not_pass_for_weaker_connections(self, tmp_path):
         for person in range(30):

@@ -10,6 +10,7 @@ from scipy.io import savemat
 
 from rsdcm_bids import InputError
 from rsdcm_bids.tables import _arrays, _text
+from rsdcm_bids.tables._covariates import clean_covariate
 from rsdcm_bids.tables._labels import Labels, read_labels
 from rsdcm_bids.tables._matrices import read_structure
 from rsdcm_bids.tables._participants import read_participants
@@ -70,8 +71,9 @@ def test_every_reader_takes_every_way_of_saving(write, form):
 
     people = read_participants(write(SAVED_AS[form](PARTICIPANTS)))
     assert list(people.index) == ["01", "002", "x"]
-    assert_array_equal(people["age"], [20.5, np.nan, 31])
-    assert people["drug"].fillna("?").tolist() == ["None", "café", "?"]
+    age, drug = (clean_covariate(people[name], "people").values for name in people)
+    assert_array_equal(age, [20.5, np.nan, 31])
+    assert drug.fillna("?").tolist() == ["None", "café", "?"]
 
     labels = read_labels(write(SAVED_AS[form](LABELS)))
     assert labels == Labels((12, 3), ("Précuneus", "V1"), ("None", "Visual"))
