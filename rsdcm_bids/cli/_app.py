@@ -24,7 +24,7 @@ from rsdcm_bids.cli._running import (
 UNKNOWN_MEMORY_MB = 2.0**30
 """Stands for no limit, where the steps run on other machines than this."""
 
-_NOT_FOR_XCPD = ("denoise_strategy", "fd_thresh", "dummy_scans")
+_NOT_FOR_XCPD = ("denoise_strategy", "dummy_scans")
 _NOT_FOR_PARTICIPANTS = (
     "covariates",
     "participants_file",
@@ -32,7 +32,7 @@ _NOT_FOR_PARTICIPANTS = (
     "no_quality_adjustment",
 )
 _NOT_FOR_GROUP = (
-    *(*_NOT_FOR_XCPD, "min_coverage", "space", "bids_filter_file", "band", "snr"),
+    *(*_NOT_FOR_XCPD, "fd_thresh", "min_coverage", "space", "bids_filter_file", "band", "snr"),
     *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
 )
 
@@ -66,7 +66,9 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
     dataset = locate_dataset(args.bids_dir)
     check_output_folder(out_dir, args.bids_dir, dataset.root)
     if dataset.is_xcpd:
-        _warn_unused(args, _NOT_FOR_XCPD, "on XCP-D output, which is denoised and censored already")
+        _warn_unused(args, _NOT_FOR_XCPD, "on regional series, which are denoised already")
+        if args.fd_thresh is not None:
+            logger.info("--fd-thresh applies to uncensored runs, and has no effect on the others.")
     given = vars(args) | {"filters": args.bids_filter_file and read_filters(args.bids_filter_file)}
     resources = _resources(args)
     plan = make_plan(

@@ -40,7 +40,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_selection(parser.add_argument_group("Selection"))
     _add_regions(parser.add_argument_group("Regions"))
-    _add_denoising(parser.add_argument_group("Denoising (to XCP-D input, only --min-time applies)"))
+    _add_denoising(
+        parser.add_argument_group(
+            "Denoising (to XCP-D input, only --fd-thresh and --min-time apply)"
+        )
+    )
     add_model_options(
         parser, matrix="the whole atlas", runs="a session's scans that differ only in run and dir"
     )
@@ -132,7 +136,8 @@ def _add_denoising(group: argparse._ArgumentGroup) -> None:
         "--fd-thresh",
         type=number(float, 0),
         metavar="MM",
-        help=f"censor volumes that move more; 0 is off (default: {SeriesOptions.fd_thresh})",
+        help="censor volumes that move more, unless XCP-D has censored the run; "
+        f"0 is off (default: {SeriesOptions.fd_thresh})",
     )
     add(
         group,

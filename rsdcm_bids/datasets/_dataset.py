@@ -19,6 +19,7 @@ from rsdcm_bids._names import (
     scan_name,
     stem,
 )
+from rsdcm_bids.datasets._producer import FMRIPREP, NIBABIES, XCP_D, Producer, read_producer
 
 SUBJECTS_PROBED = 50
 """How many subjects' files tell an undescribed dataset's kind. A huge raw one is not walked."""
@@ -30,6 +31,11 @@ _CONFOUNDS = ("_desc-confounds_timeseries.tsv", "_desc-confounds_regressors.tsv"
 class Dataset:
     root: Path
     is_xcpd: bool
+    """Whether it holds regional series as XCP-D names them, rather than images."""
+
+    @property
+    def producer(self) -> Producer:
+        return read_producer(self.root)
 
     def subjects(self) -> list[str]:
         return sorted(path.name[4:] for path in self.root.glob("sub-*") if path.is_dir())
@@ -39,7 +45,7 @@ def locate_dataset(bids_dir: Path) -> Dataset:
     """The fMRIPrep or XCP-D output at `bids_dir`, or else in it. fMRIPrep's is preferred."""
     if not bids_dir.is_dir():
         raise InputError(f"BIDS_DIR {bids_dir} is not a folder.")
-    if _generator(bids_dir) == APP_NAME:
+    if _is_ours(bids_dir):
         raise InputError(f"{bids_dir} holds the output of {APP_NAME}. Pass fMRIPrep's or XCP-D's.")
     if dataset := _recognise(bids_dir):
         return dataset
@@ -50,15 +56,18 @@ def locate_dataset(bids_dir: Path) -> Dataset:
         "derivatives/*/xcp_d",
         "fmriprep",
         "xcp_d",
+        "xcp_d-*",
     )
     folders = [folder for pattern in patterns for folder in sorted(bids_dir.glob(pattern))]
     found = [dataset for folder in folders if (dataset := _recognise(folder))]
     found = [dataset for dataset in found if not dataset.is_xcpd] or found
+    found = [dataset for dataset in found if dataset.producer.name == XCP_D] or found
     if len(found) > 1:
         listing = ", ".join(str(dataset.root) for dataset in found)
         raise InputError(f"Several preprocessed datasets: {listing}. Pass one of them as BIDS_DIR.")
     if not found:
         hint = " Pass the folder above it." if bids_dir.name.startswith("sub-") else ""
+        hint += f" It was made by {producer}." if (producer := str(read_producer(bids_dir))) else ""
         raise InputError(
             f"No preprocessed runs found in {bids_dir} or under its derivatives/.{hint} "
             "fMRIPrep comes first: run it on the raw data, then pass its output (or XCP-D's)."
@@ -70,25 +79,21 @@ def check_output_folder(out_dir: Path, *inputs: Path) -> None:
     """Refuse to write among someone else's files."""
     if out_dir.exists() and not out_dir.is_dir():
         raise InputError(f"OUT_DIR {out_dir} is a file, not a folder.")
-    foreign = (out_dir / "dataset_description.json").exists() and _generator(out_dir) != APP_NAME
+    foreign = (out_dir / "dataset_description.json").exists() and not _is_ours(out_dir)
     if foreign or any(out_dir.resolve() == folder.resolve() for folder in inputs):
         raise InputError(f"OUT_DIR {out_dir} holds another dataset. Choose a folder of its own.")
 
 
-def _generator(folder: Path) -> str:
-    try:
-        description = read_json(folder / "dataset_description.json")
-        return str(description["GeneratedBy"][0]["Name"]).lower()
-    except (InputError, LookupError, TypeError):
-        return ""
+def _is_ours(folder: Path) -> bool:
+    return read_producer(folder).name.lower() == APP_NAME
 
 
 def _recognise(folder: Path) -> Dataset | None:
-    generator = _generator(folder)
-    if generator == APP_NAME or not folder.is_dir():
+    name = read_producer(folder).name
+    if name.lower() == APP_NAME or not folder.is_dir():
         return None
-    if "xcp" in generator or generator == "fmriprep":
-        return Dataset(folder, is_xcpd="xcp" in generator)
+    if name in (FMRIPREP, NIBABIES, XCP_D):
+        return Dataset(folder, is_xcpd=name == XCP_D)
     for subject in islice(folder.glob("sub-*/"), SUBJECTS_PROBED):
         for path in (*subject.glob("func/*"), *subject.glob("ses-*/func/*")):
             if is_preprocessed(path) or is_parcellated(path):
@@ -118,9 +123,15 @@ def is_parcellated(path: Path) -> bool:
 
 
 def atlas_of(path: Path) -> str | None:
-    """XCP-D called the entity `seg` from 0.7 to 0.14, and `atlas` before and since."""
+    """XCP-D called the entity `seg` from 0.7 to 0.14, and `atlas` before and since.
+
+    Entities that tell an atlas's variants apart are part of its name, as in SchaeferScale100.
+    """
     found = entities(path)
-    return found.get("atlas", found.get("seg"))
+    if "atlas" not in found and "seg" not in found:
+        return None
+    name, *variants = (key for key in ("atlas", "seg", "scale") if key in found)
+    return found[name] + "".join(key.title() + found[key] for key in variants)
 
 
 def companions(path: Path, endings: tuple[str, ...], ignore: tuple[str, ...]) -> Iterator[Path]:

@@ -1,20 +1,18 @@
 """Confound regression and censoring that keep the time axis whole."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import orth
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import read_json, require_file
+from rsdcm_bids._files import read_json
+from rsdcm_bids.datasets._confounds import DISPLACEMENT, MOTION, Confounds
 
-_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
-_MOTION_12 = [*_MOTION, *(f"{name}_derivative1" for name in _MOTION)]
+_MOTION_12 = [*MOTION, *(f"{name}_derivative1" for name in MOTION)]
 _MOTION_24 = [*_MOTION_12, *(f"{name}_power2" for name in _MOTION_12)]
-_SIMPLE = "fMRIPrep's cosine drift terms, 24 motion terms, and the mean signals of white matter"
+_SIMPLE = "cosine drift terms, 24 motion terms, and the mean signals of white matter"
 # For each strategy, its columns besides cosines and CompCor, and its words for the methods.
 _STRATEGIES = {
     "simple": ([*_MOTION_24, "white_matter", "csf"], f"{_SIMPLE} and cerebrospinal fluid"),
@@ -24,7 +22,7 @@ _STRATEGIES = {
     ),
     "acompcor": (
         _MOTION_12,
-        "fMRIPrep's cosine drift terms, 12 motion terms, and up to five anatomical CompCor "
+        "cosine drift terms, 12 motion terms, and up to five anatomical CompCor "
         "components each from white matter and cerebrospinal fluid",
     ),
     "none": ([], "no confounds"),
@@ -36,7 +34,6 @@ N_COMPCOR = 5
 MIN_RESIDUAL_VOLUMES = 10
 # Confounds are printed to about ten digits; a smaller direction among them is rounding.
 RANK_TOLERANCE = 1e-8
-_DISPLACEMENT = "framewise_displacement"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +77,9 @@ def plan_denoising(
     if confounds is not None:
         table = _read_confounds(Path(confounds), n_volumes)
     elif strategy == "none" and not fd_thresh:
-        table = pd.DataFrame(index=range(n_volumes))
+        n_dummy = _count_dummy_scans(None, dummy_scans, n_volumes)
+        keep = np.arange(n_volumes) >= n_dummy
+        return Denoising(keep, np.empty((n_volumes, 0)), (), None, n_dummy, 0)
     else:
         raise InputError(
             "The run has no confounds table. Restore it, or do without by passing "
@@ -90,20 +89,19 @@ def plan_denoising(
     notes: list[str] = []
     names = list(_STRATEGIES[strategy][0])
     if strategy == "acompcor":
-        names += _compcor_columns(Path(str(confounds)), table, notes)
+        names += _compcor_columns(table, notes)
     if strategy != "none":
-        names += _matching(table, r"cosine_?\d+")
-    regressors = _columns(confounds, table, names, "choose another --denoise-strategy")
+        names += table.numbered("cosine")
+    regressors = _columns(table, names, "choose another --denoise-strategy")
     # A derivative has no value at the first volume; like nilearn, take the second's.
     derived = [i for i, name in enumerate(names) if "derivative" in name]
     regressors[0, derived] = regressors[min(1, n_volumes - 1), derived]
 
-    n_dummy = _count_dummy_scans(table, dummy_scans)
+    n_dummy = _count_dummy_scans(table, dummy_scans, n_volumes)
     usable = np.isfinite(regressors).all(axis=1)
-    displacement = None
-    if fd_thresh or (_DISPLACEMENT in table and table[_DISPLACEMENT].notna().any()):
-        displacement = _columns(confounds, table, [_DISPLACEMENT], "pass --fd-thresh 0")[:, 0]
-    if fd_thresh and displacement is not None:
+    displacement = table.get(DISPLACEMENT)
+    if fd_thresh:
+        displacement = _columns(table, [DISPLACEMENT], "pass --fd-thresh 0")[:, 0]
         usable[1:] &= np.isfinite(displacement[1:])
     if n_unusable := (~usable[n_dummy:]).sum():
         notes.append(f"Volumes censored because their confounds are missing: {n_unusable}.")
@@ -143,12 +141,8 @@ def denoise(series: np.ndarray, plan: Denoising) -> np.ndarray:
     return denoised
 
 
-def _read_confounds(path: Path, n_volumes: int) -> pd.DataFrame:
-    require_file(path)
-    try:
-        table = pd.read_csv(path, sep="\t", index_col=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is not a readable table ({error}). Restore it.") from error
+def _read_confounds(path: Path, n_volumes: int) -> Confounds:
+    table = Confounds(path)
     if len(table) != n_volumes:
         raise InputError(
             f"{path} has {len(table)} rows, but the scan has {n_volumes} volumes. If you removed "
@@ -157,50 +151,38 @@ def _read_confounds(path: Path, n_volumes: int) -> pd.DataFrame:
     return table
 
 
-def _matching(table: pd.DataFrame, pattern: str) -> list[str]:
-    """The numbered columns that match, in the order of their numbers."""
-    names = [name for name in table if re.fullmatch(pattern, name)]
-    return sorted(names, key=lambda name: (len(name), name))
-
-
-def _columns(
-    path: str | Path | None, table: pd.DataFrame, names: list[str], remedy: str
-) -> np.ndarray:
-    absent = [name for name in names if name not in table or table[name].isna().all()]
-    if absent:
+def _columns(table: Confounds, names: list[str], remedy: str) -> np.ndarray:
+    columns = [table.get(name) for name in names]
+    if absent := [name for name, values in zip(names, columns, strict=True) if values is None]:
         raise InputError(
-            f"{path} has no values for {', '.join(absent)}. Run fMRIPrep again, or {remedy}."
+            f"{table.path} has no values for {', '.join(absent)}. "
+            f"Preprocess the run again, or {remedy}."
         )
-    try:
-        return table[names].to_numpy(dtype=float, copy=True)
-    except ValueError as error:
-        raise InputError(f"{path} has text among its confounds ({error}). Restore it.") from error
+    return np.array(columns, float).reshape(len(names), len(table)).T.copy()
 
 
-def _compcor_columns(path: Path, table: pd.DataFrame, notes: list[str]) -> list[str]:
+def _compcor_columns(table: Confounds, notes: list[str]) -> list[str]:
     """The leading components of each tissue. Before fMRIPrep 21, only the sidecar tells which."""
-    found = {
-        "WM": _matching(table, r"w_comp_cor_\d+"),
-        "CSF": _matching(table, r"c_comp_cor_\d+"),
-    }
-    if not any(found.values()):
-        described = read_json(path.with_suffix(".json"))
-        for name in _matching(table, r"a_comp_cor_\d+"):
+    found = {"WM": table.numbered("w_comp_cor"), "CSF": table.numbered("c_comp_cor")}
+    if not any(found.values()) and (sidecar := table.path.with_suffix(".json")).exists():
+        described = read_json(sidecar)
+        for name in table.numbered("a_comp_cor"):
             found.get(described.get(name, {}).get("Mask"), []).append(name)
     for tissue, names in found.items():
         if not names:
             raise InputError(
-                f"{path} has no CompCor components of {tissue}. Choose another --denoise-strategy."
+                f"{table.path} has no CompCor components that it or its JSON sidecar says are of "
+                f"{tissue}. Choose another --denoise-strategy."
             )
         if len(names) < N_COMPCOR:
-            notes.append(f"fMRIPrep kept only {len(names)} CompCor components of {tissue}.")
+            notes.append(f"The confounds hold only {len(names)} CompCor components of {tissue}.")
     return [name for names in found.values() for name in names[:N_COMPCOR]]
 
 
-def _count_dummy_scans(table: pd.DataFrame, dummy_scans: int | str) -> int:
+def _count_dummy_scans(table: Confounds | None, dummy_scans: int | str, n_volumes: int) -> int:
     if dummy_scans == "auto":
-        flags = table[_matching(table, r"non_steady_state_outlier_?\d+")]
-        return int(np.flatnonzero((flags == 1).any(axis=1)).max(initial=-1)) + 1
+        flags = map(table.get, table.numbered("non_steady_state_outlier")) if table else ()
+        return max((int(row) + 1 for own in flags for row in np.flatnonzero(own == 1)), default=0)
     if not str(dummy_scans).isdigit():
         raise InputError(f"--dummy-scans must be auto or a count from 0 up, not {dummy_scans!r}.")
-    return min(int(dummy_scans), len(table))
+    return min(int(dummy_scans), n_volumes)

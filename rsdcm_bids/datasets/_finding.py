@@ -119,7 +119,7 @@ def choose_runs(
         wanted = [path for path in paths if not reasons[path]]
         reason = reasons[paths[0]] if not wanted else ""
         if not reason and dataset.is_xcpd and _is_concatenation(name, list(scans)):
-            reason = "XCP-D's concatenation of other runs. Use --combine-runs to join them."
+            reason = "A concatenation of other runs. Use --combine-runs to join them."
         if reason:
             found.unselected.append(RunStatus(name, SKIPPED, reason, atlas_name))
             continue
@@ -185,7 +185,7 @@ def _ranked(paths: list[Path], selection: Selection, atlas: Atlas | str) -> list
     if isinstance(atlas, str):
         atlases = ", ".join(sorted({str(atlas_of(path)) for path in paths}))
         if not (paths := [path for path in paths if atlas_of(path) == atlas]):
-            raise InputError(f"XCP-D wrote no series for {atlas}. Pass one of --atlas {atlases}.")
+            raise InputError(f"It has no series for {atlas}. Pass one of --atlas {atlases}.")
     existing = _spaces(paths)
     if selection.space and not (paths := [p for p in paths if _in_space(p, selection.space)]):
         raise InputError(f"Not in --space {selection.space}. It exists in {existing}.")
@@ -195,7 +195,7 @@ def _ranked(paths: list[Path], selection: Selection, atlas: Atlas | str) -> list
         if not (paths := [path for path in paths if not _is_one_of_several_echoes(path, paths)]):
             raise InputError(
                 "It exists in this space only as separate echoes. "
-                "Pass the --space of the series that fMRIPrep combined from them."
+                "Pass the --space of the series that was combined from them."
             )
     implied = () if isinstance(atlas, str) or not atlas.file else atlas.file.implied_spaces
     paths = sorted(paths, key=lambda path: (_template(path) not in implied, _preference(path)))
@@ -225,7 +225,7 @@ def _template(path: Path) -> str:
 def _remedy(atlas: Atlas) -> str:
     if atlas.file is None:
         return (
-            f"The Gordon atlas needs one of {', '.join(GORDON_SPACES)}. Run fMRIPrep with "
+            f"The Gordon atlas needs one of {', '.join(GORDON_SPACES)}. Preprocess with "
             f"--output-spaces {GORDON_SPACES[0]}, or pass an atlas that is in the run's space: "
             "--space SPACE --atlas FILE --atlas-labels TABLE."
         )

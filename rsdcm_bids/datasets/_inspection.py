@@ -1,8 +1,10 @@
 """What can be known of a run without reading its voxels, and whether it is worth fitting."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,9 @@ MAX_CENSORED = 0.8
 T_R_AGREEMENT = 0.005
 """Headers and sidecars round the repetition time differently, by less than this share."""
 
+SLICE_TIMING_T_R = 1.0
+"""Seconds. From here on, slices lie far enough apart in time for a lag to pass for a direction."""
+
 
 @dataclass(frozen=True, eq=False)
 class Inspection:
@@ -36,6 +41,9 @@ class Inspection:
     denoising: Denoising
     sources: tuple[Path, ...]
     warnings: tuple[str, ...]
+    fd_thresh: float | None
+    """The threshold that was applied here. None where censoring was left to XCP-D."""
+    slice_timing_corrected: bool | None
     mask: Path | None = None
     table: pd.DataFrame | None = None
 
@@ -60,7 +68,7 @@ def inspect_run(
 ) -> Inspection:
     """Check a run, finding beside it whatever is not given. Raises Skip if too little is left."""
     if is_parcellated(path):
-        run = _inspect_table(path, t_r)
+        run = _inspect_table(path, options.fd_thresh, t_r)
     else:
         run = _inspect_image(path, options, confounds or find_confounds(path), mask, t_r)
     plan = run.denoising
@@ -85,8 +93,10 @@ def _inspect_image(
     sources = tuple(filter(None, (path, confounds, mask)))
     require_content(*sources)
     header = read_scan_header(path)
-    stated = inherited_metadata(path, "bold").get("RepetitionTime") if t_r is None else t_r
-    t_r, warnings = _settle_t_r(path, stated, header)
+    metadata = inherited_metadata(path, "bold")
+    t_r, warnings = _settle_t_r(
+        path, metadata.get("RepetitionTime") if t_r is None else t_r, header
+    )
     try:
         plan = plan_denoising(
             confounds,
@@ -97,26 +107,66 @@ def _inspect_image(
         )
     except InputError as error:
         raise InputError(str(error) if confounds else f"{path.name}: {error}") from None
-    return Inspection(t_r, plan, sources, (*warnings, *plan.notes), mask)
+    corrected = _slice_timing(metadata)
+    warnings += (*doubt_slice_timing(corrected, t_r), *plan.notes)
+    return Inspection(t_r, plan, sources, warnings, float(options.fd_thresh), corrected, mask)
 
 
-def _inspect_table(path: Path, t_r: float | None) -> Inspection:
-    outliers, motion = _xcpd.find_outliers(path), _xcpd.find_motion(path)
-    sources = tuple(filter(None, (path, outliers, motion, _xcpd.find_coverage(path))))
+def _inspect_table(path: Path, fd_thresh: float, t_r: float | None) -> Inspection:
+    beside = (find(path) for find in (_xcpd.find_outliers, _xcpd.find_motion, _xcpd.find_coverage))
+    sources = tuple(filter(None, (path, *beside)))
     require_content(*sources)
-    t_r = _plausible(path, _xcpd.xcpd_repetition_time(path) if t_r is None else t_r)
-    displacement = _xcpd.read_displacement(motion)
-    table = _xcpd.read_whole_axis(
-        path, outliers, None if displacement is None else len(displacement)
+    metadata = _xcpd.xcpd_metadata(path)
+    t_r = _plausible(path, metadata.get("RepetitionTime") if t_r is None else t_r)
+    run = _xcpd.read_run(path)
+    keep = run.series.notna().any(axis=1).to_numpy()
+    applied = None if run.is_censored or run.displacement is None else float(fd_thresh)
+    moved = run.moved(fd_thresh)
+    warnings = [*run.notes, *_doubt_censoring(run, fd_thresh, int(moved.sum()))]
+    table = run.series
+    if applied:
+        keep = keep & ~moved
+        table = table[keep].reindex(table.index)
+    plan = Denoising(keep, np.empty((len(keep), 0)), (), run.displacement, 0, int((~keep).sum()))
+    corrected = _slice_timing(metadata)
+    warnings += doubt_slice_timing(corrected, t_r)
+    return Inspection(t_r, plan, sources, tuple(warnings), applied, corrected, table=table)
+
+
+def _doubt_censoring(run: _xcpd.XcpdRun, fd_thresh: float, n_moved: int) -> Iterator[str]:
+    if not run.is_whole:
+        yield (
+            "There is no *_outliers.tsv or *_motion.tsv, so the table's rows are taken to be "
+            "consecutive volumes."
+        )
+    if fd_thresh and not run.is_censored and run.displacement is None:
+        yield "No volume is censored for motion: --fd-thresh needs a *_motion.tsv of the run."
+    elif n_moved and run.is_censored:
+        yield (
+            f"XCP-D censored by its own threshold, and kept volumes that move more than "
+            f"--fd-thresh {fd_thresh:g}: {n_moved}. They are fitted."
+        )
+    elif n_moved:
+        yield (
+            f"The series were uncensored, so --fd-thresh {fd_thresh:g} censored {n_moved} of their "
+            "volumes. Denoising may have spread those jumps: it is better to censor there."
+        )
+
+
+def _slice_timing(metadata: dict[str, Any]) -> bool | None:
+    """Whether it was corrected. Before version 21, fMRIPrep did not say."""
+    stated = metadata.get("SliceTimingCorrected")
+    return stated if isinstance(stated, bool) else None
+
+
+def doubt_slice_timing(corrected: bool | None, t_r: float) -> tuple[str, ...]:
+    if corrected is not False or t_r < SLICE_TIMING_T_R:
+        return ()
+    return (
+        f"Slice timing was not corrected, so regions were sampled up to {t_r:g} s apart, and that "
+        "lag can pass for a direction. If you can, give the raw data's sidecars SliceTiming and "
+        "preprocess them again.",
     )
-    # Early versions wrote zeros for a parcel without data.
-    table.loc[:, (table.fillna(0) == 0).all()] = np.nan
-    keep = table.notna().any(axis=1).to_numpy()
-    if displacement is not None and len(displacement) != len(keep):
-        displacement = None
-    plan = Denoising(keep, np.empty((len(keep), 0)), (), displacement, 0, int((~keep).sum()))
-    unsure = "There is no *_outliers.tsv, so the table's rows are taken to be consecutive volumes."
-    return Inspection(t_r, plan, sources, () if outliers else (unsure,), table=table)
 
 
 def _settle_t_r(path: Path, stated: object, header: ScanHeader) -> tuple[float, tuple[str, ...]]:

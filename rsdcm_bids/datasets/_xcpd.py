@@ -1,19 +1,53 @@
 """XCP-D's regional time series, put back on their whole time axis. They are denoised already."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import read_json, require_content
+from rsdcm_bids._files import read_json
 from rsdcm_bids._names import GRID, PROCESSING, dataset_root
+from rsdcm_bids.datasets._confounds import DISPLACEMENT, Confounds
 from rsdcm_bids.datasets._dataset import atlas_of, companions, inherited_metadata
-from rsdcm_bids.regions._atlas import Atlas, atlas_from_names
-from rsdcm_bids.tables._series import read_series
+from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names
+from rsdcm_bids.regions._gordon_names import todays_names
+from rsdcm_bids.tables._cells import column, without_hash
+from rsdcm_bids.tables._columns import read_columns
+from rsdcm_bids.tables._series import read_series_table
 
-_DISPLACEMENT = "framewise_displacement"
+_SCRUBBED = "NumberOfVolumesDiscardedByMotionScrubbing"
+"""In the sidecars of giga_connectome, which deletes those volumes without saying which."""
+
+_SCAN_SIDECARS = tuple(
+    f"_desc-{desc}_bold{kind}.json"
+    for desc in ("denoised", "interpolated", "residual")
+    for kind in ("", ".dtseries")
+)
+# From version 26, from 0.7, and before.
+_LABEL_TABLES = ("sourcedata/atlases/**/*_dseg.tsv", "atlases/**/*_dseg.tsv", "*_dseg.tsv")
+
+
+@dataclass(frozen=True, eq=False)
+class XcpdRun:
+    series: pd.DataFrame
+    """[time, parcel], with NaN in censored rows, whether XCP-D deleted or interpolated them."""
+    displacement: np.ndarray | None
+    is_censored: bool
+    """Whether XCP-D looked for volumes to censor, even if it found none."""
+    is_whole: bool
+    """Whether another table confirms that no row is missing."""
+    notes: tuple[str, ...]
+
+    def moved(self, fd_thresh: float) -> np.ndarray:
+        """Which volumes hold data although they are known to move more than `fd_thresh`."""
+        if self.displacement is None or not fd_thresh:
+            return np.zeros(len(self.series), bool)
+        return (self.displacement > fd_thresh) & self.series.notna().any(axis=1).to_numpy()
 
 
 def find_outliers(table: Path) -> Path | None:
@@ -25,78 +59,35 @@ def find_motion(table: Path) -> Path | None:
 
 
 def find_coverage(table: Path) -> Path | None:
-    endings = ("_stat-coverage_bold.tsv", "_coverage.tsv")
-    return next(companions(table, endings, ("stat", "desc")), None)
+    endings, ignored = ("_stat-coverage_bold.tsv", "_coverage.tsv"), ("stat", "desc")
+    searches = (companions(table, endings, keys) for keys in (ignored, (*ignored, "den", "res")))
+    return next((path for search in searches for path in search), None)
 
 
-def xcpd_atlas(table: Path, labels: str | None) -> Atlas:
-    """The atlas of a table, with networks from `labels` or else from XCP-D's own copy of them."""
-    require_content(table)
-    name, root = str(atlas_of(table)), dataset_root(table)
-    folders = (root / "sourcedata" / "atlases", root / "atlases")
-    copies = (path for folder in folders for path in sorted(folder.rglob("*_dseg.tsv")))
-    own = next((path for path in copies if atlas_of(path) == name and path.exists()), None)
-    return atlas_from_names(name, list(read_series(table).columns), labels or own)
-
-
-def first_xcpd_atlas(tables: Iterable[Path], labels: str | None) -> Atlas | None:
-    """The atlas of the first of `tables` that can be read."""
-    for table in tables:
-        try:
-            read_series(table)
-        except InputError:
-            continue
-        return xcpd_atlas(table, labels)
-    return None
-
-
-def xcpd_repetition_time(table: Path) -> object:
-    """As stated for the table or for the denoised scan. `SamplingFrequency` is only "TR"."""
-    if (stated := inherited_metadata(table, "timeseries").get("RepetitionTime")) is not None:
-        return stated
-    endings = (
-        "_desc-denoised_bold.json",
-        "_desc-interpolated_bold.json",
-        "_desc-residual_bold.json",
-    )
-    for sidecar in companions(table, endings, (*PROCESSING, *GRID)):
-        if (stated := read_json(sidecar).get("RepetitionTime")) is not None:
-            return stated
-    return inherited_metadata(table, "bold").get("RepetitionTime")
-
-
-def read_displacement(motion: Path | None) -> np.ndarray | None:
-    """Framewise displacement, filtered if that is what XCP-D censored by."""
-    if motion is None:
-        return None
-    table = _read(motion)
-    names = [name for name in (f"{_DISPLACEMENT}_filtered", _DISPLACEMENT) if name in table]
-    return pd.to_numeric(table[names[0]], errors="coerce").to_numpy(float) if names else None
-
-
-def read_coverage(coverage: Path | None, names: tuple[str, ...]) -> np.ndarray | None:
-    if coverage is None:
-        return None
-    table = _read(coverage)
-    if set(names) <= set(table.columns) and len(table) == 1:
-        values = table.iloc[0]
-    elif "coverage" in table and sorted(table.iloc[:, 0]) == sorted(names):
-        values = table.set_index(table.columns[0])["coverage"]
-    else:
-        raise InputError(f"{coverage} does not list the parcels of its time series.")
-    return pd.to_numeric(values[list(names)], errors="coerce").to_numpy(float)
-
-
-def read_whole_axis(table: Path, outliers: Path | None, n_acquired: int | None) -> pd.DataFrame:
-    """The series with NaN in censored rows, whether XCP-D deleted or interpolated them."""
-    series = read_series(table)
+def read_run(table: Path, t_r: float | None = None) -> XcpdRun:
+    """A table of series, with what the tables beside it say of its volumes."""
+    series, notes = read_series_table(table, t_r)
+    series.columns = _parcel_names(table, series.columns)
+    outliers, motion = find_outliers(table), find_motion(table)
+    displacement = n_acquired = None
+    if motion:
+        moves = Confounds(motion)
+        # The filtered one is what XCP-D censors by.
+        found = (moves.get(name) for name in (f"{DISPLACEMENT}_filtered", DISPLACEMENT))
+        displacement, n_acquired = next((fd for fd in found if fd is not None), None), len(moves)
     if outliers is None:
         if n_acquired not in (None, len(series)):
             raise InputError(
                 f"{table} has {len(series)} of the run's {n_acquired} volumes, and there is no "
                 "*_outliers.tsv to say which. Restore that file."
             )
-        return series
+        has_gaps = series.isna().all(axis=1).any()
+        if not (motion or has_gaps) and (count := xcpd_metadata(table).get(_SCRUBBED)):
+            raise InputError(
+                f"The sidecar of {table} says that {count} volumes were scrubbed, but not which, "
+                "so its time axis is broken. Fit the preprocessed images that it was made from."
+            )
+        return XcpdRun(series, displacement, False, motion is not None, notes)
     keep = _read_kept(outliers)
     if len(series) == keep.sum():
         series.index = np.flatnonzero(keep)
@@ -107,22 +98,92 @@ def read_whole_axis(table: Path, outliers: Path | None, n_acquired: int | None) 
             f"{table} has {len(series)} rows, but {outliers.name} lists {len(keep)} volumes and "
             f"keeps {keep.sum()}. They do not come from the same run of XCP-D."
         )
-    return series.reindex(range(len(keep)))
+    return XcpdRun(
+        series.reindex(range(len(keep))),
+        displacement if n_acquired == len(keep) else None,
+        not keep.all() or _has_threshold(outliers),
+        True,
+        notes,
+    )
+
+
+def xcpd_atlas(table: Path, names: Sequence[str], labels: str | None) -> Atlas:
+    """The atlas of a table, with networks from `labels` or else from XCP-D's own copy of them."""
+    name = str(atlas_of(table))
+    atlas = atlas_from_names(name, names, labels)
+    for copy in () if labels or atlas.networks else _label_tables(dataset_root(table), name):
+        # Nobody asked for this table, and all the parcels can be fitted without it.
+        with suppress(InputError):
+            if (labelled := atlas_from_names(name, names, copy)).networks:
+                return labelled
+    return atlas
+
+
+def first_xcpd_atlas(tables: Iterable[Path], labels: str | None) -> Atlas | None:
+    """The atlas of the first of `tables` that can be read."""
+    for table in tables:
+        try:
+            names = _parcel_names(table, read_series_table(table).series.columns)
+        except InputError:
+            continue
+        return xcpd_atlas(table, names, labels)
+    return None
+
+
+def xcpd_metadata(table: Path) -> dict[str, Any]:
+    """What is stated for the table, or else for the denoised scan that it was taken from."""
+    scans = (read_json(path) for path in companions(table, _SCAN_SIDECARS, (*PROCESSING, *GRID)))
+    own, metadata = inherited_metadata(table, "timeseries"), inherited_metadata(table, "bold")
+    metadata |= next((scan for scan in scans if "RepetitionTime" in scan), {}) | own
+    # XCP-D writes "TR" there, and other programs a number.
+    frequency = own.get("SamplingFrequency")
+    if isinstance(frequency, int | float) and frequency > 0:
+        metadata.setdefault("RepetitionTime", round(1 / frequency, 6))
+    return metadata
+
+
+def read_coverage(table: Path, names: Sequence[str]) -> pd.Series | None:
+    """The coverage of the parcels `names`, which are the table's columns in their order."""
+    if (path := find_coverage(table)) is None:
+        return None
+    listing = read_columns(path)
+    if listing.find("coverage") is not None:
+        listed, values = column(listing.body, 0), listing.numbers("coverage")[:, 0]
+    else:  # Those of CIFTI runs have one column a parcel.
+        places = range(len(listing.header))[-len(names) :]
+        listed = [listing.header[place] for place in places]
+        values = listing.cells.numbers(listing.body, places).ravel()
+    if len(values) != len(names) or len(listing.header) > len(names) + 1:
+        raise InputError(
+            f"{path} does not list the {len(names)} parcels of its time series. "
+            "Run XCP-D again into a clean folder."
+        )
+    listed = _parcel_names(table, listed)
+    return pd.Series(values, listed if sorted(listed) == sorted(names) else list(names))
+
+
+def _parcel_names(table: Path, headings: Iterable[str]) -> list[str]:
+    is_gordon = str(atlas_of(table)).lower() == GORDON.lower()
+    return todays_names([without_hash(heading) for heading in headings], is_gordon)
+
+
+def _label_tables(root: Path, atlas: str) -> Iterator[Path]:
+    tables = (path for pattern in _LABEL_TABLES for path in sorted(root.glob(pattern)))
+    return (path for path in tables if atlas_of(path) == atlas)
 
 
 def _read_kept(outliers: Path) -> np.ndarray:
-    table = _read(outliers)
-    if _DISPLACEMENT not in table:
-        raise InputError(f"{outliers} has no column {_DISPLACEMENT}.")
-    flags = pd.to_numeric(table[_DISPLACEMENT], errors="coerce")
-    if not flags.isin((0, 1)).all():
-        raise InputError(f"{outliers}: {_DISPLACEMENT} must be 0, or 1 for a censored volume.")
-    return (flags == 0).to_numpy()
+    table = read_columns(outliers)
+    # With --censor-between, the column `denoising` joins all the reasons to censor.
+    name = DISPLACEMENT if table.find("denoising") is None else "denoising"
+    flags = table.numbers(name)[:, 0]
+    if not np.isin(flags, (0, 1)).all():
+        raise InputError(f"{outliers}: {name} must be 0, or 1 for a censored volume.")
+    return flags == 0
 
 
-def _read(path: Path) -> pd.DataFrame:
-    require_content(path)
-    try:
-        return pd.read_csv(path, sep="\t", dtype=str, na_filter=False)
-    except ValueError as error:
-        raise InputError(f"Cannot read {path} ({error}). Restore it.") from None
+def _has_threshold(outliers: Path) -> bool:
+    sidecar = outliers.with_suffix(".json")
+    columns = read_json(sidecar).values() if sidecar.exists() else ()
+    stated = (about.get("Threshold") for about in columns if isinstance(about, dict))
+    return any(isinstance(threshold, int | float) and threshold > 0 for threshold in stated)

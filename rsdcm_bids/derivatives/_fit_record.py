@@ -103,6 +103,8 @@ class FitOrigin(Record):
     atlas_placement: Annotated[str | None, "AtlasPlacement"]
     space: Annotated[str | None, "Space"]
     input_type: Annotated[str, "InputType"]
+    producer: Annotated[str | None, "InputSoftware"] = None
+    slice_timing_corrected: Annotated[bool | None, "SliceTimingCorrected"] = None
     method: Annotated[str, "Method"]
     settings: Annotated[FitSettings, "Settings"]
     bootstrap: Annotated[int, "Bootstrap"]

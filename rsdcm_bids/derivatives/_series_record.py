@@ -38,7 +38,10 @@ class SeriesSettings(Record):
     min_time: Annotated[float, "MinTime"]
 
     @classmethod
-    def of(cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool) -> Self:
+    def of(
+        cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool, fd_thresh: float | None
+    ) -> Self:
+        """`fd_thresh` is the threshold that was applied, which for XCP-D's series may be none."""
         # People's own parcellations differ by design, and compare by their parcels' names.
         own = [] if atlas.is_gordon or atlas.is_personal else [atlas.path, options.atlas_labels]
         digests = [file_digest(Path(path)) for path in own if path]
@@ -47,7 +50,7 @@ class SeriesSettings(Record):
             atlas_digest=digest("".join(digests).encode()) if digests else None,
             min_coverage=float(options.min_coverage),
             denoise_strategy=XCPD if is_xcpd else options.denoise_strategy,
-            fd_thresh=None if is_xcpd else float(options.fd_thresh),
+            fd_thresh=fd_thresh,
             dummy_scans=None if is_xcpd else options.dummy_scans,
             min_time=float(options.min_time),
         )
@@ -86,6 +89,9 @@ class SeriesOrigin(Record):
     source_path: Annotated[str | None, "SourcePath"] = None
     """Of a user's table. It tells the table from others of the same name."""
     input_type: Annotated[str, "InputType"]
+    producer: Annotated[str | None, "InputSoftware"] = None
+    """Empty if the input does not name it. None for a user's table, and in version 0.1.0."""
+    slice_timing_corrected: Annotated[bool | None, "SliceTimingCorrected"] = None
     t_r: Annotated[float, "RepetitionTime"]
     space: Annotated[str | None, "Space"] = None
     atlas: Annotated[str | None, "Atlas"] = None
@@ -103,7 +109,9 @@ class SeriesOrigin(Record):
     def essentials(self) -> Sidecar:
         """For the fingerprint: without what changes no number, and so must change no file."""
         settings = self.settings and replace(self.settings, min_time=0.0)
-        return replace(self, settings=settings, source_path=None, warnings=()).to_json()
+        return replace(
+            self, settings=settings, source_path=None, producer=None, warnings=()
+        ).to_json()
 
 
 @dataclass(frozen=True, kw_only=True)

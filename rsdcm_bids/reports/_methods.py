@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rsdcm_bids.datasets._denoising import describe_strategy
 from rsdcm_bids.datasets._inspection import MAX_CENSORED
+from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
 from rsdcm_bids.derivatives._fit_record import FitRecord, ModelSettings, Regions
 from rsdcm_bids.derivatives._series_record import TABLE, XCPD, SeriesSettings
 from rsdcm_bids.derivatives._writing import write_text
@@ -35,6 +36,7 @@ _NOISE = {
     "powerlaw": "noise with a power-law spectrum",
 }
 _EM = "The model was fitted by expectation maximisation, with sparse Bayesian learning of edges."
+_PRODUCERS = {FMRIPREP: "Esteban et al., 2019", XCP_D: "Mehta et al., 2024"}
 _CITATION = Path("logs", "CITATION.md")
 
 
@@ -68,20 +70,29 @@ def _series(fits: Sequence[FitRecord]) -> list[str]:
     atlas = f"the {settings.atlas} atlas"
     atlas += " (Gordon et al., 2016)" if settings.atlas == "Gordon" else ""
     spaces = _listing((fit.space or "native" for fit in fits), "or")
+    producer = _producer(fits)
     if fits[0].input_type == XCPD:
         sentences = [
-            f"Time series of the parcels of {atlas}, in {spaces} space, were taken from XCP-D "
-            "(Mehta et al., 2024) without further denoising. Volumes that XCP-D had censored "
-            "were treated as missing."
+            f"Time series of the parcels of {atlas}, in {spaces} space, were taken "
+            f"{f'from {producer} ' if producer else ''}without further denoising.",
+            "Any volumes that had been censored there were treated as missing."
+            if settings.fd_thresh is None
+            else _censoring(settings),
         ]
     else:
         placements = dict.fromkeys(filter(None, (fit.atlas_placement for fit in fits)))
+        origin = (
+            f"BOLD series preprocessed by {producer}" if producer else "Preprocessed BOLD series"
+        )
         sentences = [
-            f"BOLD series preprocessed by fMRIPrep (Esteban et al., 2019), in {spaces} space, were "
-            f"averaged within the parcels of {atlas}.",
+            f"{origin}, in {spaces} space, were averaged within the parcels of {atlas}.",
             *(f"We used {text[0].lower()}{text[1:]}" for text in placements),
-            *_denoising(settings),
+            _censoring(settings),
+            _regression(settings.denoise_strategy),
         ]
+    if uncorrected := sum(fit.slice_timing_corrected is False for fit in fits):
+        which = "" if uncorrected == len(fits) else " in some runs"
+        sentences.append(f"Slice timing had not been corrected{which}.")
     min_time = min(fit.settings.series.min_time for fit in fits if fit.settings.series)
     networks = dict.fromkeys(_network(fit.network) for fit in fits)
     return [
@@ -99,23 +110,35 @@ def _network(name: str | None) -> str:
     return special.get(name or WHOLE, f"the {name} network")
 
 
-def _denoising(settings: SeriesSettings) -> list[str]:
-    strategy, dummies = settings.denoise_strategy, settings.dummy_scans
-    dropped = []
+def _producer(fits: Sequence[FitRecord]) -> str:
+    """The programs that made the input, with their references. Empty if none is known."""
+    programs = []
+    for fit in fits:
+        # Version 0.1.0 did not record it, and took every input for one of these.
+        usual = XCP_D if fit.input_type == XCPD else FMRIPREP
+        if program := usual if fit.producer is None else fit.producer:
+            cited = _PRODUCERS.get(program.split()[0])
+            programs.append(f"{program} ({cited})" if cited else program)
+    return _listing(programs, "or") if programs else ""
+
+
+def _censoring(settings: SeriesSettings) -> str:
+    dummies, dropped = settings.dummy_scans, []
     if dummies == "auto":
-        dropped.append("volumes that fMRIPrep flagged as non-steady-state")
+        dropped.append("volumes that had been flagged as non-steady-state")
     elif dummies:
         dropped.append("the first volume" if dummies == 1 else f"the first {dummies} volumes")
     if settings.fd_thresh:
         dropped.append(f"volumes with framewise displacement over {settings.fd_thresh:g} mm")
-    return [
-        f"We treated {' and '.join(dropped)} as missing, keeping the time axis whole."
-        if dropped
-        else "No volumes were censored for motion or as dummy scans.",
-        "No confounds were regressed out, and no filter was applied."
-        if strategy == "none"
-        else f"We regressed out {describe_strategy(strategy)}, and applied no low-pass filter.",
-    ]
+    if dropped:
+        return f"We treated {' and '.join(dropped)} as missing, keeping the time axis whole."
+    return f"No volumes were censored for motion{'' if dummies is None else ' or as dummy scans'}."
+
+
+def _regression(strategy: str) -> str:
+    if strategy == "none":
+        return "No confounds were regressed out, and no filter was applied."
+    return f"We regressed out {describe_strategy(strategy)}, and applied no low-pass filter."
 
 
 def _model(fits: Sequence[FitRecord]) -> list[str]:

@@ -207,6 +207,8 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
         atlas_placement=first.atlas_placement,
         space=first.space,
         input_type=first.input_type,
+        producer=first.producer,
+        slice_timing_corrected=first.slice_timing_corrected,
         method=options.method,
         settings=FitSettings(
             series=first.settings,

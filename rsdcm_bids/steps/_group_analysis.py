@@ -20,7 +20,9 @@ from rsdcm_bids.analysis.group._quality import (
     log_precision,
 )
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
+from rsdcm_bids.datasets._inspection import doubt_slice_timing
 from rsdcm_bids.datasets._participants import Participants
+from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import source_uri
 from rsdcm_bids.derivatives._group_files import GroupFiles
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
@@ -223,10 +225,20 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
         )
     if stopped := sum(not fit.record.converged for fit in fits):
         yield f"{stopped} of the {len(fits)} fits did not converge. They are included."
+    doubted = (
+        doubt_slice_timing(fit.record.slice_timing_corrected, fit.record.t_r) for fit in fits
+    )
+    if uncorrected := sum(map(bool, doubted)):
+        yield (
+            f"Slice timing was not corrected for {uncorrected} of the {len(fits)} fits. The lag "
+            "between slices is alike in everyone, so a false direction can be significant."
+        )
     for name, found in {
         "repetition time": {str(fit.record.t_r) for fit in fits},
         "space": {str(fit.record.space) for fit in fits},
         "kind of input": {fit.record.input_type for fit in fits},
+        "preprocessing": {fit.record.producer for fit in fits if fit.record.producer},
+        "censoring": {_censored_by(fit.record) for fit in fits},
         "software version": {fit.record.software for fit in fits},
     }.items():
         if len(values := sorted(found)) > 1:
@@ -234,6 +246,11 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
                 f"The fits differ in {name} ({', '.join(values[:5])}). Unless that is balanced "
                 "over the design, add it as a covariate."
             )
+
+
+def _censored_by(record: FitRecord) -> str:
+    series = record.settings.series
+    return "as in the input" if series is None or series.fd_thresh is None else "by --fd-thresh"
 
 
 def _confounds(plan: Plan, allowance: np.ndarray, adjusted: bool) -> Iterator[str]:

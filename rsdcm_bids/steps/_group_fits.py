@@ -15,6 +15,9 @@ from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
 HARMLESS_SETTINGS = ("RandomSeed", "MinTime")
 """These may differ between people: neither changes what a fit estimates."""
 
+_FD_THRESHOLD = "FDThreshold"
+"""None where XCP-D did the censoring, which one run may show and another not."""
+
 
 def choose_fits(fits: Sequence[StoredFit], out_dir: Path) -> tuple[list[StoredFit], list[str]]:
     """Of one analysis's fits, those that count, and warnings about the others.
@@ -76,7 +79,7 @@ def _copies(fits: Sequence[StoredFit]) -> dict[Path, str]:
 
 def check_comparable(fits: Sequence[StoredFit]) -> None:
     """Refuse fits whose differences could come from their settings rather than their people."""
-    model = fits[0]
+    model = next((fit for fit in fits if _settings(fit).get(_FD_THRESHOLD) is not None), fits[0])
     settings = _settings(model)
     for fit in fits:
         if differences := _differences(settings, _settings(fit)):
@@ -97,6 +100,7 @@ def _differences(first: dict[str, Any], other: dict[str, Any]) -> list[str]:
         "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
         for key in first | other
         if first.get(key) != other.get(key) and key not in HARMLESS_SETTINGS
+        if key != _FD_THRESHOLD or None not in (first.get(key), other.get(key))
     ]
 
 

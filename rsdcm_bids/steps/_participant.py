@@ -52,8 +52,10 @@ def _stores(plan: Plan, out_dir: Path) -> list[Store]:
 
 
 def _announce(plan: Plan, n_runs: int) -> None:
-    kind = "XCP-D" if plan.dataset.is_xcpd else "fMRIPrep"
-    logger.info("Input: %s output in %s", kind, plan.dataset.root)
+    name, version = plan.dataset.producer
+    kind = "regional time series" if plan.dataset.is_xcpd else "preprocessed images"
+    what = f"{name} output" if name else f"{kind} of an unnamed program"
+    logger.info("Input: %s in %s%s", what, plan.dataset.root, version and f" (version {version})")
     logger.info(
         "Subjects: %d. Runs: %d. Atlas: %s. Networks: %s.",
         *(len(plan.subjects), n_runs, plan.atlas.name, ", ".join(plan.networks)),

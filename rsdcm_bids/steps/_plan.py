@@ -16,6 +16,7 @@ from rsdcm_bids.analysis._comparison import check_bootstrap
 from rsdcm_bids.datasets._dataset import Dataset
 from rsdcm_bids.datasets._finding import choose_runs, list_files
 from rsdcm_bids.datasets._inspection import count_volumes
+from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
 from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
 from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
 from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
@@ -30,6 +31,11 @@ REASONS_SHOWN = 5
 
 MANY_SUBJECTS = 20
 """Indexing more takes long enough to be announced."""
+
+_WHY_NO_FILES = {
+    XCP_D: ": XCP-D writes them only with --atlases",
+    FMRIPREP: ": fMRIPrep needs --level full",
+}
 
 logger = logging.getLogger(__name__)
 
@@ -160,7 +166,7 @@ def _check_one_head(atlas: Atlas, subjects: Sequence[SubjectPlan]) -> None:
 
 def _xcpd_name(series: SeriesOptions) -> str:
     if not series.atlas.replace("+", "").isalnum():
-        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
+        raise InputError("The input holds regional series: --atlas takes the name of their atlas.")
     return GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
 
 
@@ -185,11 +191,8 @@ def _plan_subject(
     atlas_name = atlas if isinstance(atlas, str) else atlas.name
     files = list_files(dataset, subject)
     if not files:
-        reason = (
-            "The subject has no regional time series: XCP-D writes them only with --atlases."
-            if dataset.is_xcpd
-            else "The subject has no *_desc-preproc_bold files: fMRIPrep needs --level full."
-        )
+        lacking = "regional time series" if dataset.is_xcpd else "*_desc-preproc_bold files"
+        reason = f"The subject has no {lacking}{_WHY_NO_FILES.get(dataset.producer.name, '')}."
         row = RunStatus(f"sub-{subject}", SKIPPED, reason, atlas_name)
         return SubjectPlan(subject, unselected=[row])
     found = choose_runs(files, dataset, selection, atlas)

@@ -1,5 +1,6 @@
 """The first step: from a scan or a table to denoised regional time series on the disk."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._files import digest, file_digest
+from rsdcm_bids._files import digest, file_digest, read_json
 from rsdcm_bids._names import dataset_root, entities, func_folder, run_name
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
 from rsdcm_bids.datasets import _xcpd
 from rsdcm_bids.datasets._dataset import is_parcellated, is_surface, possible_scans
 from rsdcm_bids.datasets._denoising import denoise
-from rsdcm_bids.datasets._inspection import Inspection, inspect_run
+from rsdcm_bids.datasets._inspection import T_R_AGREEMENT, Inspection, inspect_run
+from rsdcm_bids.datasets._producer import read_producer
 from rsdcm_bids.derivatives._formats import SOFTWARE, describe_dataset, input_uri, table_bytes
 from rsdcm_bids.derivatives._series_files import SCAN_ENDING, TABLE_ENDING, publish_series
 from rsdcm_bids.derivatives._series_record import (
@@ -70,7 +72,8 @@ def pose_series(
     if atlas and atlas.file:
         atlas.file.require_match(path)
     run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
-    atlas = atlas or _xcpd.xcpd_atlas(path, options.atlas_labels)
+    names = [] if run.table is None else list(run.table.columns)
+    atlas = atlas or _xcpd.xcpd_atlas(path, names, options.atlas_labels)
     origin = _describe_run(path, run, atlas, options)
     own = [atlas.path, options.atlas_labels] if atlas.is_personal else []
     digests = [file_digest(Path(source)) for source in (*run.sources, *own) if source]
@@ -104,7 +107,34 @@ def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any)
 
 
 def load_table(path: Path, t_r: float) -> SeriesTable:
-    return read_series_table(path, t_r)
+    """A user's table, with what it and the files beside it give reason to say."""
+    is_xcpd, stated = is_parcellated(path), None
+    series, notes = _load_xcpd_table(path, t_r) if is_xcpd else read_series_table(path, t_r)
+    with suppress(InputError):
+        sidecar = path.with_name(path.name.removesuffix(".gz")).with_suffix(".json")
+        stated = (_xcpd.xcpd_metadata(path) if is_xcpd else read_json(sidecar)).get(
+            "RepetitionTime"
+        )
+    if isinstance(stated, int | float) and not np.isclose(stated, t_r, rtol=T_R_AGREEMENT):
+        notes += (
+            f"Its sidecar gives a repetition time of {stated:g} s, but --tr {t_r:g} was used.",
+        )
+    return SeriesTable(series, notes)
+
+
+def _load_xcpd_table(path: Path, t_r: float) -> SeriesTable:
+    """It gets back its time axis from the tables beside it."""
+    run = _xcpd.read_run(path, t_r)
+    notes = list(run.notes)
+    if run.is_censored:
+        count = run.series.isna().all(axis=1).sum()
+        notes.append(f"Volumes that are censored, by XCP-D's *_outliers.tsv beside it: {count}.")
+    elif count := run.moved(SeriesOptions.fd_thresh).sum():
+        notes.append(
+            f"By the *_motion.tsv beside it, {count} of its volumes move more than "
+            f"{SeriesOptions.fd_thresh:g} mm. They are fitted; rsdcm-bids would censor them."
+        )
+    return SeriesTable(run.series, tuple(notes))
 
 
 def import_table(path: Path, table: SeriesTable, name: str, store: Store, t_r: float) -> Outcome:
@@ -147,9 +177,10 @@ def _take_from_xcpd(
     path: Path, table: pd.DataFrame, atlas: Atlas, options: SeriesOptions
 ) -> _Series:
     values = table[list(atlas.names)].to_numpy(copy=True)
-    coverage = _xcpd.read_coverage(_xcpd.find_coverage(path), atlas.names)
-    if coverage is not None:
-        values[:, coverage < options.min_coverage] = np.nan
+    if (shares := _xcpd.read_coverage(path, list(table.columns))) is None:
+        return _Series(values, None)
+    coverage = shares[list(atlas.names)].to_numpy()
+    values[:, coverage < options.min_coverage] = np.nan
     return _Series(values, coverage)
 
 
@@ -164,10 +195,12 @@ def _describe_run(
         run=run_name(path),
         scan=possible_scans(path)[0],
         input_type=kind,
+        producer=str(read_producer(dataset_root(path))),
+        slice_timing_corrected=run.slice_timing_corrected,
         t_r=run.t_r,
         space=entities(path).get("space"),
         atlas=atlas.name,
-        settings=SeriesSettings.of(options, atlas, kind == XCPD),
+        settings=SeriesSettings.of(options, atlas, kind == XCPD, run.fd_thresh),
         confounds=plan.names,
         n_dummy=plan.n_dummy,
         warnings=run.warnings,

@@ -7,6 +7,7 @@ Headings match whatever their case and punctuation. A column that nobody asks fo
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +22,13 @@ class Columns:
     header: list[str]
     body: list[Row]
 
+    @cached_property
+    def _keys(self) -> list[str]:
+        return list(map(heading_key, self.header))
+
     def find(self, *headings: str) -> int | None:
         """The position of the first of `headings` that is there."""
-        keys = list(map(heading_key, self.header))
+        keys = self._keys
         for key in map(heading_key, headings):
             if keys.count(key) > 1:
                 raise InputError(

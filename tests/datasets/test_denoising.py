@@ -127,3 +127,25 @@ def test_real_tables_give_the_regressors_that_nilearn_selects(tmp_path, test_dat
         assert sorted(chosen.names) == sorted(expected)
         assert_allclose(chosen.regressors, expected[list(chosen.names)])
         assert_array_equal(np.flatnonzero(chosen.keep), kept)
+
+
+def test_old_names_and_missing_expansions_give_the_same_regressors(plan, table):
+    expected = plan()
+    for name in table.filter(regex="derivative|power"):
+        del table[name]
+    old = {"trans_x": "X", "rot_y": "RotY", "white_matter": "WhiteMatter", "cosine00": "Cosine00"}
+    old["framewise_displacement"] = "FramewiseDisplacement"
+    table.columns = [old.get(name, name) for name in table]
+    assert_allclose(plan().regressors, expected.regressors)
+    assert_array_equal(plan().keep, expected.keep)
+
+
+def test_derived_columns_equal_those_that_fmriprep_wrote(tmp_path, test_data):
+    source = test_data / "fmriprep/confounds/full_desc-confounds_timeseries.tsv"
+    real = pd.read_csv(source, sep="\t")
+    real.drop(columns=real.filter(regex="derivative|power|framewise").columns).to_csv(
+        tmp_path / "old.tsv", sep="\t", index=False
+    )
+    whole, derived = (plan_denoising(path, len(real)) for path in (source, tmp_path / "old.tsv"))
+    assert_allclose(derived.regressors, whole.regressors, atol=1e-9)
+    assert_allclose(derived.framewise_displacement, whole.framewise_displacement, atol=1e-6)
