@@ -1,5 +1,6 @@
 """Resting-state effective connectivity by sparse dynamic causal modelling."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "SparseDCM", "__version__"]
+
+# Nipype otherwise reports to a server, on import or when its first interface is built.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ __all__ = ["init_connectivity_wf"]
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use: importing nipype is slow, and may report to its server.
+    # Loaded on first use: importing nipype is slow.
     if name in __all__:
         return getattr(import_module(f"{__name__}._connectivity"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=rsdcm-group
-#SBATCH --output=group-%j.log
 #SBATCH --cpus-per-task=1
 #SBATCH --mem=4G
 #SBATCH --time=2:00:00

@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
 #SBATCH --job-name=rsdcm-participant
-#SBATCH --output=participant-%A_%a.log
 #SBATCH --cpus-per-task=1
 #SBATCH --mem=2G
 #SBATCH --time=1:00:00

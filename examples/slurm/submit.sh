@@ -10,17 +10,22 @@ input=$(realpath "$1")
 output=$(realpath -m "$2")
 shift 2
 
-# The list is fixed now, so that a subject added while the tasks wait cannot shift them.
-mkdir -p "$output/logs"
-cd "$output/logs"
-subjects=$(mktemp "$PWD/subjects-XXXXXX.txt")
-find -L "$input" -mindepth 1 -maxdepth 1 -type d -name 'sub-*' -printf '%f\n' | sort >"$subjects"
-if [ ! -s "$subjects" ]; then
+found=$(find -L "$input" -mindepth 1 -maxdepth 1 -type d -name 'sub-*' -printf '%f\n' | sort)
+if [ -z "$found" ]; then
     echo "$input has no sub-* folders." >&2
     exit 2
 fi
 
+# The list is fixed now, so that a subject added while the tasks wait cannot shift them.
+logs=$output/logs
+mkdir -p "$logs"
+subjects=$(mktemp "$logs/subjects-XXXXXX.txt")
+echo "$found" >"$subjects"
+
+# The jobs run in the present folder, so relative paths among the options hold.
 array=$(sbatch --parsable --array="1-$(wc -l <"$subjects")" \
+    --output="${logs//%/%%}/participant-%A_%a.log" \
     "$here/participant.sbatch" "$subjects" "$input" "$output" "$@")
 # afterany, not afterok: the group level lists the people who are missing and goes on without them.
-sbatch --parsable --dependency="afterany:${array%%;*}" "$here/group.sbatch" "$input" "$output"
+sbatch --parsable --dependency="afterany:${array%%;*}" --output="${logs//%/%%}/group-%j.log" \
+    "$here/group.sbatch" "$input" "$output"

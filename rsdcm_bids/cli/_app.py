@@ -9,7 +9,7 @@ from typing import Any
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, Resources, Selection, SeriesOptions
-from rsdcm_bids.cli._parser import build_parser
+from rsdcm_bids.cli._parser import FMRIPREP_ONLY, build_parser
 from rsdcm_bids.cli._running import (
     FAILURE,
     SUCCESS,
@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> int:
     if args.dry_run and (args.reports_only or args.analysis_level == "group"):
         raise InputError("--dry-run lists runs to fit: use it at the participant level, alone.")
+    _warn_unused(args, list(FMRIPREP_ONLY), "in this program")
     work_dir = None if args.dry_run else args.work_dir
     with scratch_folder(work_dir, keep=bool(work_dir and args.verbose)) as scratch:
         return _group(args) if args.analysis_level == "group" else run_participants(args, scratch)

@@ -3,17 +3,18 @@
 import argparse
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._options import ModelOptions
 
 
-def add(group: Any, *names: str, **options: Any) -> None:
-    """Add an option under its names, and unlisted under their spellings with underscores."""
+def add(group: Any, *names: str, also: Sequence[str] = (), **options: Any) -> None:
+    """Add an option under its names, and unlisted under `also` and with underscores."""
     action = group.add_argument(*names, **options)
-    spellings = [f"--{name[2:].replace('-', '_')}" for name in names if "-" in name[2:]]
+    spellings = [*also]
+    spellings += [f"--{name[2:].replace('-', '_')}" for name in (*names, *also) if "-" in name[2:]]
     if spellings:
         group.add_argument(*spellings, **options | {"dest": action.dest, "help": argparse.SUPPRESS})
 
@@ -49,6 +50,10 @@ def megabytes(text: str) -> float:
     digits = text.upper().removesuffix("B")
     factor = {"M": 1, "G": 2**10, "T": 2**20}.get(digits[-1:])
     return number(float, 1 / (factor or 1))(digits[:-1] if factor else text) * (factor or 1)
+
+
+def _gigabytes(text: str) -> float:
+    return megabytes(text if text[-1:].isalpha() else f"{text}G")
 
 
 def add_output_dir(parser: argparse.ArgumentParser, text: str) -> None:
@@ -132,6 +137,7 @@ def add_resource_options(group: Any) -> None:
     add(
         group,
         "--nprocs",
+        also=("--nthreads", "--n-cpus", "--n-procs"),
         type=number(int, 1),
         metavar="N",
         help="cores to use in all (default: those available)",
@@ -139,10 +145,12 @@ def add_resource_options(group: Any) -> None:
     add(
         group,
         "--mem-mb",
+        also=("--mem",),
         type=megabytes,
         metavar="MB",
         help="memory to use in all; a fit that needs more is refused (default: that available)",
     )
+    add(group, "--mem-gb", dest="mem_mb", type=_gigabytes, help=argparse.SUPPRESS)
 
 
 def add_verbose(group: Any) -> None:

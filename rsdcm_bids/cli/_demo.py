@@ -2,7 +2,10 @@
 
 import argparse
 import shlex
+from pathlib import Path
+from typing import Any
 
+from rsdcm_bids._errors import under_way
 from rsdcm_bids.cli._app import run_participants
 from rsdcm_bids.cli._arguments import add_resource_options, number, path
 from rsdcm_bids.cli._parser import build_parser
@@ -26,24 +29,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with scratch_folder() as scratch:
-        from rsdcm_bids.steps._demo import NETWORK, describe_recovery, write_demo
-        from rsdcm_bids.steps._group import MIN_PEOPLE, run_group_level
+        from rsdcm_bids.steps._demo import write_demo
 
-        dataset, out_dir = args.folder / "fmriprep", args.folder / "rsdcm"
+        dataset = args.folder / "fmriprep"
         logger.info("Simulating %s", dataset)
         truth, labels = write_demo(dataset, args.folder / "truth_relmat.tsv", args.subjects)
-        call = [str(dataset), str(out_dir), "participant", "--networks", NETWORK]
-        logger.info("Running: rsdcm-bids %s", shlex.join(call))
-        app = build_parser().parse_args([*call, "--participant-label", *labels])
-        app.nprocs, app.mem_mb = args.nprocs, args.mem_mb
-        if (status := run_participants(app, scratch, truth)) != SUCCESS:
-            return status
-        reports = [out_dir / f"sub-{labels[0]}.html"]
-        if len(labels) >= MIN_PEOPLE:
-            logger.info("Running: rsdcm-bids %s", shlex.join([*call[:2], "group"]))
-            reports.append(
-                run_group_level(dataset, out_dir, participant_labels=labels, log=logger.info)
-            )
-        print("", *describe_recovery(out_dir, labels, truth), "", sep="\n")
+        with under_way():
+            return _analyse(args, scratch, dataset, truth, labels)
+
+
+def _analyse(
+    args: argparse.Namespace, scratch: Path, dataset: Path, truth: Any, labels: list[str]
+) -> int:
+    from rsdcm_bids.steps._demo import NETWORK, describe_recovery
+    from rsdcm_bids.steps._group import MIN_PEOPLE, run_group_level
+
+    out_dir = args.folder / "rsdcm"
+    call = [str(dataset), str(out_dir), "participant", "--networks", NETWORK]
+    logger.info("Running: rsdcm-bids %s", shlex.join(call))
+    app = build_parser().parse_args([*call, "--participant-label", *labels])
+    app.nprocs, app.mem_mb = args.nprocs, args.mem_mb
+    if (status := run_participants(app, scratch, truth)) != SUCCESS:
+        return status
+    reports = [out_dir / f"sub-{labels[0]}.html"]
+    if len(labels) >= MIN_PEOPLE:
+        logger.info("Running: rsdcm-bids %s", shlex.join([*call[:2], "group"]))
+        reports.append(
+            run_group_level(dataset, out_dir, participant_labels=labels, log=logger.info)
+        )
+    print("", *describe_recovery(out_dir, labels, truth), "", sep="\n")
     print(*(f"Report: {report}" for report in reports), sep="\n")
     return SUCCESS

@@ -14,6 +14,17 @@ from rsdcm_bids.cli._arguments import (
     path,
 )
 
+# Launchers pass fMRIPrep's options to any BIDS App. The first ask for what is done here anyway.
+_ALWAYS_SO = ("--skip-bids-validation", "--skip-bids-validator", "--notrack", "--low-mem")
+FMRIPREP_ONLY = {
+    "fs_license_file": True,
+    "bids_database_dir": True,
+    "stop_on_first_crash": False,
+    "resource_monitor": False,
+    "write_graph": False,
+}
+"""These get a warning. True for those that take a value."""
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -77,7 +88,13 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         **labels("ses"),
         help="with or without ses- (default: all)",
     )
-    add(group, "--task-id", **labels("task"), help="tasks to fit (default: resting tasks)")
+    add(
+        group,
+        "--task-id",
+        also=("-t",),
+        **labels("task"),
+        help="tasks to fit (default: resting tasks)",
+    )
     add(
         group,
         "--space",
@@ -219,5 +236,10 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
         action="store_true",
         help="list what would be fitted or replaced, and why the rest would not; write nothing",
     )
+    for name in _ALWAYS_SO:
+        add(group, name, action="store_true", help=argparse.SUPPRESS)
+    for name, takes_value in FMRIPREP_ONLY.items():
+        action = "store" if takes_value else "store_true"
+        add(group, f"--{name.replace('_', '-')}", action=action, help=argparse.SUPPRESS)
     add_verbose(group)
     group.add_argument("--version", action="version", version=f"rsdcm-bids {__version__}")

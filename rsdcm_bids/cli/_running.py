@@ -28,7 +28,7 @@ logger = logging.getLogger("rsdcm_bids")
 def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     """Run a command, and turn any error into one message and an exit status."""
     # Read when numpy loads. Fits bring their own threads, so BLAS must not add any.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), NIPYPE_NO_ET="1", MPLBACKEND="agg")
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), MPLBACKEND="agg")
     # A container's user may have neither. Nipype's cluster plugins and pybids fail without them.
     os.environ.setdefault("LOGNAME", "rsdcm")
     if os.path.expanduser("~") == "~":
@@ -46,8 +46,11 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     except Exception as error:
         logger.debug("The error arose here:", exc_info=True)
         logger.error("%s: error: %s", name, explain(error))
-        is_wrong_call = isinstance(error, InputError) and not isinstance(error, Unfinished)
-        return WRONG_CALL if is_wrong_call else FAILURE
+        return WRONG_CALL if _is_wrong_call(error) else FAILURE
+
+
+def _is_wrong_call(error: Exception) -> bool:
+    return isinstance(error, InputError) and not isinstance(error, Unfinished)
 
 
 def _set_up_log(verbose: int) -> None:
@@ -61,7 +64,15 @@ def _set_up_log(verbose: int) -> None:
 
 @contextmanager
 def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator[Path]:
-    """A folder of its own for a job, so that jobs can share one. Enter it before plotting."""
+    """A folder of its own for a job, so that jobs can share one. Enter it before plotting.
+
+    A wrong call leaves nothing behind, not even `work_dir` if that was made for it.
+    """
+    new = (
+        [path for path in (work_dir, *work_dir.parents) if not os.path.exists(path)]
+        if work_dir
+        else []
+    )
     try:
         if work_dir:
             work_dir.mkdir(parents=True, exist_ok=True)
@@ -74,6 +85,13 @@ def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
     try:
         yield folder
+    except Exception as error:
+        if _is_wrong_call(error):
+            shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):
+                for path in new:
+                    path.rmdir()
+        raise
     finally:
         if not keep:
             shutil.rmtree(folder, ignore_errors=True)
@@ -84,9 +102,17 @@ def available_cores() -> int:
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(quota // period, 1))
-    with suppress(KeyError, ValueError):
-        cores = min(cores, int(os.environ["SLURM_CPUS_ON_NODE"]))
-    return cores
+    return min(cores, _slurm_cores() or cores)
+
+
+def _slurm(name: str) -> int:
+    """One of SLURM's numbers, or 0 outside a job."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _slurm_cores() -> int:
+    return _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK")
 
 
 def available_memory_mb() -> float:
@@ -100,8 +126,9 @@ def available_memory_mb() -> float:
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    # A job has one of these, by --mem or by --mem-per-cpu.
+    for megabytes in (_slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * (_slurm_cores() or 1)):
+        limits.append(megabytes * 2**20)
     return MEMORY_SHARE * min(limit for limit in limits if limit > 0) / 2**20
 
 

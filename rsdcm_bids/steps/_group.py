@@ -129,9 +129,9 @@ def run_group_level(
     for plan in plans:
         for scans in plan.scans.values():
             rivals[plan.files.stem, scans[0].record.method] += scans
-    for (stem, fitted_by), members in rivals.items():
-        _compare_noise_models(members, model_comparison_path(folder, stem, fitted_by), log)
     with under_way():
+        for (stem, fitted_by), members in rivals.items():
+            _compare_noise_models(members, model_comparison_path(folder, stem, fitted_by), log)
         return write_group_report(out_dir)
 
 
