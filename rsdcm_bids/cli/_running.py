@@ -1,5 +1,6 @@
 """What surrounds every command: its log, its limits, its scratch folder and its exit status."""
 
+import io
 import logging
 import math
 import os
@@ -33,6 +34,8 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     os.environ.setdefault("LOGNAME", "rsdcm")
     if os.path.expanduser("~") == "~":
         os.environ["HOME"] = "/nonexistent"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A job's locale may be ASCII.
     _set_up_log(verbose)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

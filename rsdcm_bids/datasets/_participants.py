@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rsdcm_bids._files import read_json
+from rsdcm_bids.tables._cells import heading_key
 from rsdcm_bids.tables._covariates import Covariate, clean_covariate
 from rsdcm_bids.tables._participants import read_participants
 
@@ -19,10 +20,15 @@ class Participants:
     descriptions: dict[str, Any]
     """The JSON sidecar."""
 
-    def covariate(self, name: str) -> Covariate:
-        about = self.descriptions.get(name)
+    def covariate(self, name: str) -> Covariate | None:
+        """The column `name`, or else the only one that differs from it in case or punctuation."""
+        alike = [heading for heading in self.table if heading_key(heading) == heading_key(name)]
+        if name not in self.table and len(alike) != 1:
+            return None
+        heading = name if name in self.table else alike[0]
+        about = self.descriptions.get(heading)
         return clean_covariate(
-            self.table[name], str(self.path), about if isinstance(about, dict) else None
+            self.table[heading], str(self.path), about if isinstance(about, dict) else None
         )
 
 

@@ -9,8 +9,6 @@ from collections.abc import Sequence
 
 from rsdcm_bids.regions._atlas import load_atlas
 
-_RENAMED_NETWORKS = {"CinguloParietal": "MedialParietal", "RetrosplenialTemporal": "ParietoOccip"}
-
 
 def todays_names(names: Sequence[str], said_to_be_gordon: bool) -> list[str]:
     """Today's name for each of Gordon's 333 parcels. Any other names come back as they are."""
@@ -20,14 +18,15 @@ def todays_names(names: Sequence[str], said_to_be_gordon: bool) -> list[str]:
     places = [int(found[0]) - 1 for name in names if (found := re.search(r"\d+$", name))]
     is_numbered = sorted(places) == list(range(len(today)))
     ordered = [today[place] for place in places] if is_numbered else list(today)
-    if list(map(_hemisphere_and_network, names)) == list(map(_hemisphere_and_network, ordered)):
+    # Networks have been renamed, so it is enough that the names group the parcels as today's do.
+    theirs, ours = (list(map(_without_number, own)) for own in (names, ordered))
+    if len(set(zip(theirs, ours, strict=True))) == len(set(theirs)) == len(set(ours)):
         return ordered
     # Parcel_1 and so on, or the column numbers of a table without names.
-    is_plain = len({name.rstrip("0123456789") for name in names}) == 1
+    is_plain = len(set(theirs)) == 1
     is_counted = is_numbered or places == list(range(-1, len(today) - 1))
     return ordered if said_to_be_gordon and is_plain and is_counted else list(names)
 
 
-def _hemisphere_and_network(name: str) -> tuple[str, str]:
-    hemisphere, _, network = name.rstrip("0123456789_").partition("_")
-    return hemisphere, _RENAMED_NETWORKS.get(network, network)
+def _without_number(name: str) -> str:
+    return name.rstrip("0123456789")

@@ -81,10 +81,10 @@ def plan_analysis(
 def _covariate(
     name: str, scans: dict[str, list[StoredFit]], participants: Participants | None
 ) -> Covariate:
-    if participants and name in participants.table:
-        return participants.covariate(name)
-    if name == MEAN_FD:
+    if name == MEAN_FD and not (participants and name in participants.table):
         return Covariate(_mean_displacement(scans), is_categorical=False)
+    if participants and (column := participants.covariate(name)):
+        return column
     if participants is None:
         raise InputError(
             f"--covariates {name} needs participants.tsv, and the input dataset has none. "

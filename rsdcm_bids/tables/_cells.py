@@ -24,8 +24,9 @@ SNIFFED_ROWS = 100
 # The rarer a character is inside a cell, the earlier it is tried.
 _DELIMITERS = "\t;|, "
 _EXCEL_DELIMITER_HINT = re.compile(r'\A"?sep=."?[^\w\n]*$', re.MULTILINE)
-# Spreadsheets' error values, such as #N/A and #DIV/0!, are no comments.
-_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|%(\s|%|$)|//")
+# Those of the shell, MATLAB and C, and Markdown's fences. Spreadsheets' error values, such as
+# #N/A and #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)|%(\s|%|$)|//|```")
 _COMMENT_AFTER_NUMBERS = re.compile(r"^([-+.,;0-9eE \t]*[0-9])[ \t]+# [^\t\n]*$", re.MULTILINE)
 # No region is called any of these, so a line with one is a remark and not a row of names.
 _PROSE = re.compile(

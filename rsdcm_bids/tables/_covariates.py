@@ -97,8 +97,8 @@ def clean_covariate(
 
 def _key(cell: str) -> str:
     """The same for all spellings of a word. Signs and decimal points tell words apart: A+, 1.5T."""
-    if is_number(cell) and "," not in cell:
-        return repr(float(parse_numbers([cell], str)[0]))
+    if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]*)?", cell):
+        return repr(float(cell))
     letters = unicodedata.normalize("NFKD", cell.casefold())
     plain = re.sub("[\u0300-\u036f'\u2019\"]", "", letters).replace("\u2013", "-")
     plain = re.sub(r"(?<=[^\W\d])[-_.\s]+(?=\w)|(?<=\d)[-_\s]+(?=[^\W\d])|\s+", " ", plain)

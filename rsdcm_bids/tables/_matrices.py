@@ -1,6 +1,7 @@
 """Matrices over regions, [target, source]: anatomical weights, or a network to simulate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.model._simulate import check_network
 from rsdcm_bids.tables._arrays import ARRAY_SUFFIXES, read_array
-from rsdcm_bids.tables._cells import column, heading_key, read_cells, require_unique
+from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells, require_unique
 from rsdcm_bids.tables._numbers import is_count, is_number, is_text
+from rsdcm_bids.tables._side_columns import is_text_column
 
 
 def read_network(path: Path) -> pd.DataFrame:
@@ -78,7 +80,7 @@ def _read_matrix(
     """A matrix, and the names of its rows and of its columns where it has them."""
     if path.suffix.lower() in ARRAY_SUFFIXES:
         return read_array(path), None, None
-    table = read_cells(path)
+    table = _names_first(read_cells(path), names)
     first, side = table.rows[0].cells, column(table.rows, 0)
     # Where regions are numbered, only the corner or the shape tells names from weights.
     cornered = len(first) == len(side) and not is_number(first[0]) and _are_names(first[1:], names)
@@ -91,6 +93,23 @@ def _read_matrix(
         )
     matrix = table.numbers(table.rows[has_header:], range(has_side, len(first)))
     return matrix, side[has_header:] if has_side else None, first[has_side:] if has_header else None
+
+
+def _names_first(table: Cells, names: Sequence[str]) -> Cells:
+    """With the rows' names in the first column, and without other columns of text."""
+    header, *body = table.rows
+    places = range(len(header.cells))
+    texts = [i for i in places if body and is_text_column(column(body, i))]
+    if texts in ([], [0]):
+        return table
+    known = {*header.cells, *names}
+    side = max(texts, key=lambda i: len(known.intersection(column(body, i))))
+    numbers = [i for i in places if i not in texts]
+    # Beside names, a column too many is one of row numbers.
+    if len(numbers) == len(body) + 1 and is_count(column(body, numbers[0])):
+        numbers = numbers[1:]
+    order = [side, *numbers]
+    return replace(table, rows=[Row(line, [cells[i] for i in order]) for line, cells in table.rows])
 
 
 def _are_names(cells: Sequence[str], names: Sequence[str]) -> bool:

@@ -97,6 +97,8 @@ def _uses_decimal_comma(cells: Sequence[str], locate: Callable[[int], str]) -> b
     with_comma = [i for i, cell in enumerate(cells) if "," in cell and is_number(cell)]
     if any(not _WITH_POINT.fullmatch(cells[i]) for i in with_comma):
         return True
+    if any(cell.count(".") > 1 and is_number(cell) for cell in cells):
+        return True
     if with_comma and all(_WITH_COMMA.fullmatch(cell) for cell in cells if is_number(cell)):
         raise InputError(
             f"{locate(with_comma[0])}: the comma in {cells[with_comma[0]]!r} could mark decimals "

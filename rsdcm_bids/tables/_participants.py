@@ -1,5 +1,6 @@
 """A table of people and their covariates."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ from rsdcm_bids.tables._columns import read_columns
 
 # In order of preference.
 _PARTICIPANT_HEADINGS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
+_SUMMARIES = ("total", "sum", "mean", "average")
 
 
 def read_participants(path: str | Path) -> pd.DataFrame:
@@ -17,6 +19,9 @@ def read_participants(path: str | Path) -> pd.DataFrame:
     `clean_covariate` reads a column's values, so one that nobody uses can do no harm.
     """
     table = read_columns(path)
+    last = table.body[-1].cells[table.require(*_PARTICIPANT_HEADINGS)]
+    if last.lower() in _SUMMARIES and len(table.body) > 1:
+        table = replace(table, body=table.body[:-1])
     key, cells = table.require(*_PARTICIPANT_HEADINGS), table.text(*_PARTICIPANT_HEADINGS)
     labels = [cell[4:] if cell.lower().startswith("sub-") else cell for cell in cells]
     require_unique(table.cells.path, labels, "participant")

@@ -26,6 +26,8 @@ from rsdcm_bids.tables._side_columns import (
 TRANSPOSED_MARGIN = 0.1
 # With fewer rows or columns, the likeness of neighbours says nothing.
 MIN_SIDE = 8
+# Of a region's standard deviation. No volume is this near the mean or the sum in every region.
+SUMMARY_TOLERANCE = 1e-3
 NAMES_SHOWN = 5
 _REGIONS_IN_ROWS = re.compile(r"\.netts(\.gz)?$", re.IGNORECASE)
 """The series of AFNI's 3dNetCorr."""
@@ -77,6 +79,7 @@ def read_series_table(path: str | Path, t_r: float | None = None) -> SeriesTable
     names = [columns[i].heading or f"region_{n}" for n, i in enumerate(regions, 1)]
     require_unique(path, names, "region name")
     values = values[:, regions]
+    _refuse_summary_row(path, values)
     notes += _blank_zeros(values, names)
     if all(columns[i].heading is None for i in regions) or is_count(names):
         notes += _doubt_orientation(values)
@@ -162,6 +165,17 @@ def _is_whole_volume(cells: Sequence[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     is_censored = all(re.fullmatch(r"[-+0.,eE]+", cell) for cell in present)
     return not cells or (all(map(is_whole, present)) and not is_censored)
+
+
+def _refuse_summary_row(path: Path, values: np.ndarray) -> None:
+    above, last = np.nan_to_num(values[:-1]), np.nan_to_num(values[-1:]).ravel()
+    if len(above) < MIN_SIDE or np.count_nonzero(last) < 2:
+        return
+    total, spread = above.sum(axis=0), above.std(axis=0)
+    mean = total / np.maximum(np.isfinite(values[:-1]).sum(axis=0), 1)
+    for word, summary in (("sum", total), ("mean", mean)):
+        if spread.any() and (np.abs(last - summary) <= SUMMARY_TOLERANCE * spread).all():
+            raise InputError(f"{path}: the last row is the {word} of the others. Delete it.")
 
 
 def _blank_zeros(values: np.ndarray, names: Sequence[str]) -> list[str]:

@@ -140,7 +140,7 @@ class TestWithoutReport:
         ("options", "message"),
         [
             ({"covariates": ["group", "sick"]}, "collinear: 'sick' follows from 'group'"),
-            ({"covariates": ["Age"]}, "no column 'Age'.*group, sick, age, site, mean_fd"),
+            ({"covariates": ["weight"]}, "no column 'weight'.*group, sick, age, site, mean_fd"),
             ({"networks": ["Visual"]}, "--networks Visual.*Whole"),
             ({"participant_labels": ["sub-01", "02"]}, "at least 3 people"),
             ({"participant_labels": ["77"]}, "no fits of the selected"),
@@ -172,7 +172,7 @@ class TestWithoutReport:
         people = {
             "participant_id": [f"{k:02}" for k in range(1, 15)],
             "age": ["89+", -9999, *range(60, 72)],
-            "sex": ["M", "f", "female", "Male", "F", "M", "?"] * 2,
+            "SEX": ["M", "f", "female", "Male", "F", "M", "?"] * 2,
             "income": "1,234",
         }
         pd.DataFrame(people).to_csv(table := study / "other.csv", index=False)

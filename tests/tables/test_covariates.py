@@ -80,6 +80,10 @@ def test_marks_and_codes_for_unknown_are_missing_and_named(mark):
     assert groups(f"a|b|{mark}|b") == "ab.b"
 
 
+def test_thousands_that_can_be_nothing_else_are_read():
+    assert clean("1.500.210|998.000").values.tolist() == [1500210, 998000]
+
+
 def test_codes_do_not_hide_each_other():
     assert clean(f"{IQ}|-9999|9999|999|777").values.count() == 6
 

@@ -113,6 +113,12 @@ def test_a_column_that_shows_a_broken_time_axis_is_refused(read, extra, message)
         read(FRAME.assign(**extra).to_csv(index=False))
 
 
+@pytest.mark.parametrize("word", ["sum", "mean"])
+def test_a_spreadsheets_last_row_is_no_volume(read, word):
+    with pytest.raises(InputError, match=f"the {word} of the others"):
+        read(bare(",", pd.concat([FRAME, FRAME.agg([word])])))
+
+
 def test_times_that_contradict_the_repetition_time_are_named(read):
     assert "0.72 apart, but --tr is 2" in read(FRAME.assign(time=0.72 * COUNT).to_csv())[1]
 

@@ -44,6 +44,7 @@ SAVED_AS = {
     "title": lambda text: "Study 7, site A\n\n" + text.replace("\t", ","),
     "padded title": lambda text: "Study 7\t\t\n\t\t\n" + text + "\t\t\n",
     "comment": lambda text: "# made by a script\n" + text,
+    "fenced": lambda text: f"```tsv\n{text}```\n",
     "blank lines": lambda text: each_line(text, "\n{}"),
     "margins": lambda text: each_line(text, "\t{}\t\t"),
     "minus sign": lambda text: text.replace("-2", "\u22122"),
@@ -166,6 +167,8 @@ def test_doubtful_or_enormous_arrays_are_refused(tmp_path, write, monkeypatch):
         ('"a" "b"\n"a" 0 1\n"b" 2 3\n', "ab"),
         (",0,1\n0,0,1\n1,2,3\n", "ab"),
         (",a,b\n0,0,1\n1,2,3\n", "ab"),
+        ("b,a,target\n1,0,a\n3,2,b\n", "ab"),
+        (",note,target,a,b\n0,seen,b,2,3\n1,seen,a,0,1\n", "ab"),
         ("target,7,4\n4,1,0\n7,3,2\n", "47"),
     ],
 )
