@@ -33,7 +33,7 @@ _PROSE = re.compile(
     r"(?<!\S)([Tt]he|[Tt]his|of|and|or|in|on|at|to|by|for|from|with|without|after|before|per|is"
     r"|are|was|were|not|each|using|series|timeseries|signals?|data|columns|regions|volumes|resting"
     r"|[Dd]enoised|[Cc]leaned|[Ff]iltered|[Ee]xtracted|[Gg]enerated|[Cc]reated|[Ee]xported"
-    r"|[Pp]reprocessed|\w+:|\w*=\S*)(?!\S)|[a-z][.!]$"
+    r"|[Pp]reprocessed|corrected|regressed|smoothed|averaged?|motion|\w+:|\w*=\S*)(?!\S)|[a-z][.!]$"
 )
 # XCP-D can end every heading with a hash of its settings.
 _HASH = re.compile(r"_hash-[0-9A-Za-z+]+$")
@@ -159,7 +159,7 @@ def _drop_comments(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str
         for row, comment in zip(rows[start:], marked[start:], strict=True)
         if not comment or (len(row.cells) == width > 1 and not any(map(is_text, row.cells[1:])))
     ]
-    if delimiter == " " and len(kept) > 1 and _is_prose(kept[0].cells, delimiter):
+    if delimiter == " " and [_is_prose(row.cells, delimiter) for row in kept[:2]] == [True, False]:
         above, kept = [*above, kept[0]], kept[1:]
     if not any(map(is_number, kept[0].cells)) and any(map(is_text, kept[0].cells)):
         return kept, []
@@ -169,7 +169,9 @@ def _drop_comments(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str
         names = [cell.lstrip("#%/ ") for cell in cells]
         for header in (names, [] if names[0] else names[1:]):
             if len(header) == len(kept[0].cells) and all(header[1:]):
-                if not _is_prose(header, delimiter):
+                # As in "subject 12 run 2". Numbered regions have at most one word beside them.
+                is_mixed = sum(map(is_text, header)) > 1 and any(map(is_number, header))
+                if not (_is_prose(header, delimiter) or (is_mixed and delimiter == " ")):
                     return [Row(line, header), *kept], []
                 notes = [
                     f"Line {line} reads as a comment, and was not taken for a header. "

@@ -52,6 +52,7 @@ def bare(sep, frame=FRAME):
         ("# mean series after motion cleaning", " ", NUMBERED),
         ("# Subject 12, run 2, cleaned, no GSR, AAL", ",", NUMBERED),
         ("# TR: 2 s, atlas AAL", " ", NUMBERED),
+        ("# subject 12 run 2 AAL", " ", NUMBERED),
         ("Series of the first scan", " ", NUMBERED),
         ("a b c d e\n# units are per cent", " ", NAMES),
     ],
@@ -60,6 +61,10 @@ def test_a_header_is_told_from_a_comment_and_from_data(read, top, sep, names):
     series, _ = read(f"{top}\n{bare(sep)}")
     assert list(series) == names
     assert_array_equal(series, FRAME)
+
+
+def test_a_word_that_every_row_has_makes_no_title(read):
+    assert_array_equal(read(bare(" ", FRAME.assign(file="data")))[0], FRAME)
 
 
 @pytest.mark.parametrize("sep", " \t,")
