@@ -9,7 +9,7 @@ from typing import Any
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, Resources, Selection, SeriesOptions
-from rsdcm_bids.cli._parser import build_parser
+from rsdcm_bids.cli._parser import FMRIPREP_ONLY, build_parser
 from rsdcm_bids.cli._running import (
     FAILURE,
     SUCCESS,
@@ -24,7 +24,7 @@ from rsdcm_bids.cli._running import (
 UNKNOWN_MEMORY_MB = 2.0**30
 """Stands for no limit, where the steps run on other machines than this."""
 
-_NOT_FOR_XCPD = ("denoise_strategy", "fd_thresh", "dummy_scans")
+_NOT_FOR_XCPD = ("denoise_strategy", "dummy_scans")
 _NOT_FOR_PARTICIPANTS = (
     "covariates",
     "participants_file",
@@ -32,7 +32,7 @@ _NOT_FOR_PARTICIPANTS = (
     "no_quality_adjustment",
 )
 _NOT_FOR_GROUP = (
-    *(*_NOT_FOR_XCPD, "min_time", "min_coverage", "space", "bids_filter_file", "band", "snr"),
+    *(*_NOT_FOR_XCPD, "fd_thresh", "min_coverage", "space", "bids_filter_file", "band", "snr"),
     *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
 )
 
@@ -45,6 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> int:
     if args.dry_run and (args.reports_only or args.analysis_level == "group"):
         raise InputError("--dry-run lists runs to fit: use it at the participant level, alone.")
+    _warn_unused(args, list(FMRIPREP_ONLY), "in this program")
     work_dir = None if args.dry_run else args.work_dir
     with scratch_folder(work_dir, keep=bool(work_dir and args.verbose)) as scratch:
         return _group(args) if args.analysis_level == "group" else run_participants(args, scratch)
@@ -66,7 +67,9 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
     dataset = locate_dataset(args.bids_dir)
     check_output_folder(out_dir, args.bids_dir, dataset.root)
     if dataset.is_xcpd:
-        _warn_unused(args, _NOT_FOR_XCPD, "on XCP-D output, which is denoised and censored already")
+        _warn_unused(args, _NOT_FOR_XCPD, "on regional series, which are denoised already")
+        if args.fd_thresh is not None:
+            logger.info("--fd-thresh applies to uncensored runs, and has no effect on the others.")
     given = vars(args) | {"filters": args.bids_filter_file and read_filters(args.bids_filter_file)}
     resources = _resources(args)
     plan = make_plan(
@@ -75,7 +78,7 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         *(args.networks, resources.mem_mb),
     )
     if args.dry_run:
-        print(*describe_plan(plan), sep="\n")
+        print(*describe_plan(plan, out_dir), sep="\n")
         require_runs(plan)
         return SUCCESS
 
@@ -112,6 +115,7 @@ def _group(args: argparse.Namespace) -> int:
         noise=args.noise,
         method=args.method,
         atlas=atlas,
+        min_time=args.min_time,
         adjust_quality=not args.no_quality_adjustment,
         reports_only=args.reports_only,
         log=logger.info,

@@ -14,6 +14,17 @@ from rsdcm_bids.cli._arguments import (
     path,
 )
 
+# Launchers pass fMRIPrep's options to any BIDS App. The first ask for what is done here anyway.
+_ALWAYS_SO = ("--skip-bids-validation", "--skip-bids-validator", "--notrack", "--low-mem")
+FMRIPREP_ONLY = {
+    "fs_license_file": True,
+    "bids_database_dir": True,
+    "stop_on_first_crash": False,
+    "resource_monitor": False,
+    "write_graph": False,
+}
+"""These get a warning. True for those that take a value."""
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -40,7 +51,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_selection(parser.add_argument_group("Selection"))
     _add_regions(parser.add_argument_group("Regions"))
-    _add_denoising(parser.add_argument_group("Denoising (to XCP-D input, only --min-time applies)"))
+    _add_denoising(
+        parser.add_argument_group(
+            "Denoising (to XCP-D input, only --fd-thresh and --min-time apply)"
+        )
+    )
     add_model_options(
         parser, matrix="the whole atlas", runs="a session's scans that differ only in run and dir"
     )
@@ -73,7 +88,13 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         **labels("ses"),
         help="with or without ses- (default: all)",
     )
-    add(group, "--task-id", **labels("task"), help="tasks to fit (default: resting tasks)")
+    add(
+        group,
+        "--task-id",
+        also=("-t",),
+        **labels("task"),
+        help="tasks to fit (default: resting tasks)",
+    )
     add(
         group,
         "--space",
@@ -132,7 +153,8 @@ def _add_denoising(group: argparse._ArgumentGroup) -> None:
         "--fd-thresh",
         type=number(float, 0),
         metavar="MM",
-        help=f"censor volumes that move more; 0 is off (default: {SeriesOptions.fd_thresh})",
+        help="censor volumes that move more, unless XCP-D has censored the run; "
+        f"0 is off (default: {SeriesOptions.fd_thresh})",
     )
     add(
         group,
@@ -212,7 +234,12 @@ def _add_running(group: argparse._ArgumentGroup) -> None:
         group,
         "--dry-run",
         action="store_true",
-        help="list what would be fitted, and why the rest would not; write nothing",
+        help="list what would be fitted or replaced, and why the rest would not; write nothing",
     )
+    for name in _ALWAYS_SO:
+        add(group, name, action="store_true", help=argparse.SUPPRESS)
+    for name, takes_value in FMRIPREP_ONLY.items():
+        action = "store" if takes_value else "store_true"
+        add(group, f"--{name.replace('_', '-')}", action=action, help=argparse.SUPPRESS)
     add_verbose(group)
     group.add_argument("--version", action="version", version=f"rsdcm-bids {__version__}")

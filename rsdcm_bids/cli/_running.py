@@ -1,5 +1,6 @@
 """What surrounds every command: its log, its limits, its scratch folder and its exit status."""
 
+import io
 import logging
 import math
 import os
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rsdcm_bids._errors import InputError, explain
+from rsdcm_bids._errors import InputError, Unfinished, explain
 from rsdcm_bids._outcomes import RunStatus
 
 SUCCESS, FAILURE, WRONG_CALL, INTERRUPTED = 0, 1, 2, 130
@@ -28,11 +29,13 @@ logger = logging.getLogger("rsdcm_bids")
 def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     """Run a command, and turn any error into one message and an exit status."""
     # Read when numpy loads. Fits bring their own threads, so BLAS must not add any.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), NIPYPE_NO_ET="1", MPLBACKEND="agg")
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"), MPLBACKEND="agg")
     # A container's user may have neither. Nipype's cluster plugins and pybids fail without them.
     os.environ.setdefault("LOGNAME", "rsdcm")
     if os.path.expanduser("~") == "~":
         os.environ["HOME"] = "/nonexistent"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A job's locale may be ASCII.
     _set_up_log(verbose)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -46,7 +49,11 @@ def run_command(name: str, command: Callable[[], int], verbose: int) -> int:
     except Exception as error:
         logger.debug("The error arose here:", exc_info=True)
         logger.error("%s: error: %s", name, explain(error))
-        return WRONG_CALL if isinstance(error, InputError) else FAILURE
+        return WRONG_CALL if _is_wrong_call(error) else FAILURE
+
+
+def _is_wrong_call(error: Exception) -> bool:
+    return isinstance(error, InputError) and not isinstance(error, Unfinished)
 
 
 def _set_up_log(verbose: int) -> None:
@@ -60,7 +67,15 @@ def _set_up_log(verbose: int) -> None:
 
 @contextmanager
 def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator[Path]:
-    """A folder of its own for a job, so that jobs can share one. Enter it before plotting."""
+    """A folder of its own for a job, so that jobs can share one. Enter it before plotting.
+
+    A wrong call leaves nothing behind, not even `work_dir` if that was made for it.
+    """
+    new = (
+        [path for path in (work_dir, *work_dir.parents) if not os.path.exists(path)]
+        if work_dir
+        else []
+    )
     try:
         if work_dir:
             work_dir.mkdir(parents=True, exist_ok=True)
@@ -73,6 +88,13 @@ def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
     try:
         yield folder
+    except Exception as error:
+        if _is_wrong_call(error):
+            shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):
+                for path in new:
+                    path.rmdir()
+        raise
     finally:
         if not keep:
             shutil.rmtree(folder, ignore_errors=True)
@@ -83,9 +105,17 @@ def available_cores() -> int:
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         cores = min(cores, max(quota // period, 1))
-    with suppress(KeyError, ValueError):
-        cores = min(cores, int(os.environ["SLURM_CPUS_ON_NODE"]))
-    return cores
+    return min(cores, _slurm_cores() or cores)
+
+
+def _slurm(name: str) -> int:
+    """One of SLURM's numbers, or 0 outside a job."""
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _slurm_cores() -> int:
+    return _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK")
 
 
 def available_memory_mb() -> float:
@@ -99,8 +129,9 @@ def available_memory_mb() -> float:
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    # A job has one of these, by --mem or by --mem-per-cpu.
+    for megabytes in (_slurm("MEM_PER_NODE"), _slurm("MEM_PER_CPU") * (_slurm_cores() or 1)):
+        limits.append(megabytes * 2**20)
     return MEMORY_SHARE * min(limit for limit in limits if limit > 0) / 2**20
 
 

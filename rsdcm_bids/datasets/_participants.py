@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from rsdcm_bids._files import read_json
+from rsdcm_bids.tables._cells import heading_key
+from rsdcm_bids.tables._covariates import Covariate, clean_covariate
 from rsdcm_bids.tables._participants import read_participants
 
 
@@ -13,8 +16,20 @@ from rsdcm_bids.tables._participants import read_participants
 class Participants:
     path: Path
     table: pd.DataFrame
-    categorical: list[str]
-    """Columns that the JSON sidecar gives `Levels`, and so are categories even if numbers."""
+    """As text."""
+    descriptions: dict[str, Any]
+    """The JSON sidecar."""
+
+    def covariate(self, name: str) -> Covariate | None:
+        """The column `name`, or else the only one that differs from it in case or punctuation."""
+        alike = [heading for heading in self.table if heading_key(heading) == heading_key(name)]
+        if name not in self.table and len(alike) != 1:
+            return None
+        heading = name if name in self.table else alike[0]
+        about = self.descriptions.get(heading)
+        return clean_covariate(
+            self.table[heading], str(self.path), about if isinstance(about, dict) else None
+        )
 
 
 def find_participants(bids_dir: Path, participants_file: Path | None) -> Participants | None:
@@ -28,13 +43,5 @@ def find_participants(bids_dir: Path, participants_file: Path | None) -> Partici
     if participants_file is None:
         return None
     table = read_participants(participants_file)
-    sidecar = participants_file.with_suffix(".json")
-    columns = read_json(sidecar) if sidecar.exists() else {}
-    categorical = [
-        name
-        for name, column in columns.items()
-        # Levels also serve to explain a few codes of a numeric column, such as "89+" for age.
-        if name in table and isinstance(column, dict)
-        if len(column.get("Levels") or ()) >= table[name].nunique()
-    ]
-    return Participants(participants_file, table, categorical)
+    sidecar = Path(str(participants_file).removesuffix(".gz")).with_suffix(".json")
+    return Participants(participants_file, table, read_json(sidecar) if sidecar.exists() else {})

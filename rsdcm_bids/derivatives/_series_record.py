@@ -10,11 +10,15 @@ import pandas as pd
 
 from rsdcm_bids._files import digest, file_digest
 from rsdcm_bids._options import SeriesOptions
+from rsdcm_bids.derivatives._formats import Sidecar
 from rsdcm_bids.derivatives._record import Record
 from rsdcm_bids.regions._atlas import Atlas, atlas_from_names
 
 NIFTI, CIFTI, XCPD, TABLE = "nifti", "cifti", "xcpd", "table"
 """The kinds of input."""
+
+SAME_T_R = 1e-4
+"""Repetition times that differ by less than this share are one, rounded in two ways."""
 
 DESCRIPTION = (
     "One row a volume and one column a parcel. Censored volumes and parcels without data are n/a."
@@ -34,15 +38,19 @@ class SeriesSettings(Record):
     min_time: Annotated[float, "MinTime"]
 
     @classmethod
-    def of(cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool) -> Self:
-        own = [] if atlas.is_gordon else [atlas.path, options.atlas_labels]
+    def of(
+        cls, options: SeriesOptions, atlas: Atlas, is_xcpd: bool, fd_thresh: float | None
+    ) -> Self:
+        """`fd_thresh` is the threshold that was applied, which for XCP-D's series may be none."""
+        # People's own parcellations differ by design, and compare by their parcels' names.
+        own = [] if atlas.is_gordon or atlas.is_personal else [atlas.path, options.atlas_labels]
         digests = [file_digest(Path(path)) for path in own if path]
         return cls(
             atlas=atlas.name,
             atlas_digest=digest("".join(digests).encode()) if digests else None,
             min_coverage=float(options.min_coverage),
             denoise_strategy=XCPD if is_xcpd else options.denoise_strategy,
-            fd_thresh=None if is_xcpd else float(options.fd_thresh),
+            fd_thresh=fd_thresh,
             dummy_scans=None if is_xcpd else options.dummy_scans,
             min_time=float(options.min_time),
         )
@@ -76,7 +84,14 @@ class SeriesOrigin(Record):
     software: Annotated[str, "Software"]
     sources: Annotated[tuple[str, ...], "Sources"]
     run: Annotated[str, "Run"]
+    scan: Annotated[str | None, "Scan"] = None
+    """The scan's own entities, of which the name of the run's file may lack some."""
+    source_path: Annotated[str | None, "SourcePath"] = None
+    """Of a user's table. It tells the table from others of the same name."""
     input_type: Annotated[str, "InputType"]
+    producer: Annotated[str | None, "InputSoftware"] = None
+    """Empty if the input does not name it. None for a user's table, and in version 0.1.0."""
+    slice_timing_corrected: Annotated[bool | None, "SliceTimingCorrected"] = None
     t_r: Annotated[float, "RepetitionTime"]
     space: Annotated[str | None, "Space"] = None
     atlas: Annotated[str | None, "Atlas"] = None
@@ -90,6 +105,13 @@ class SeriesOrigin(Record):
     mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"] = None
     displacement: Annotated[tuple[float | None, ...] | None, "FramewiseDisplacement"] = None
     parcels: Annotated[Parcels, "Regions"]
+
+    def essentials(self) -> Sidecar:
+        """For the fingerprint: without what changes no number, and so must change no file."""
+        settings = self.settings and replace(self.settings, min_time=0.0)
+        return replace(
+            self, settings=settings, source_path=None, producer=None, warnings=()
+        ).to_json()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,5 @@
 """Atlases: the packaged Gordon-333, a user's own, or just the names above a table."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,11 +9,12 @@ import pandas as pd
 from nibabel.cifti2 import LabelAxis
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids.regions._atlas_name import AtlasName
 from rsdcm_bids.regions._labelling import label_centroids
 from rsdcm_bids.regions._scans import Cifti, is_cifti, open_cifti, read_volume, reading
 from rsdcm_bids.regions._surface_atlas import is_gordon_surface
 from rsdcm_bids.tables._cells import require_unique
-from rsdcm_bids.tables._labels import Labels, read_labels
+from rsdcm_bids.tables._labels import BACKGROUND, Labels, read_labels
 
 DATA_FOLDER = Path(__file__).parents[1] / "data"
 GORDON = "Gordon"
@@ -43,6 +43,15 @@ class Atlas:
     """True for an atlas of CIFTI scans, False for one of NIfTI scans, None for either."""
     is_gordon: bool = False
 
+    @property
+    def file(self) -> AtlasName | None:
+        return AtlasName(self.path) if self.path else None
+
+    @property
+    def is_personal(self) -> bool:
+        """Whether it is one person's own parcellation."""
+        return bool(self.file and self.file.subject)
+
 
 def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> Atlas:
     """Load `Gordon`, or a NIfTI or dlabel file with the table that names its parcels."""
@@ -67,10 +76,12 @@ def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> 
         if labels is None:
             raise InputError(f"{path} needs --atlas-labels: a table with columns index and name.")
         table = read_labels(labels)
-    indices = _match_labels(path, values, table, labels or path)
+    present = np.unique(values[values > 0]).tolist()
+    table = table.without_background(len(present))
+    indices = _match_labels(path, present, table, labels or path)
     centroids = None if affine is None else label_centroids(values, affine, indices)
     return Atlas(
-        _atlas_label(path), table.names, table.networks, centroids, indices, path, affine is None
+        AtlasName(path).label, table.names, table.networks, centroids, indices, path, affine is None
     )
 
 
@@ -149,10 +160,9 @@ def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray) -> Labels:
 
 
 def _match_labels(
-    path: Path, values: np.ndarray, table: Labels, source: str | Path
+    path: Path, present: list[int], table: Labels, source: str | Path
 ) -> tuple[int, ...]:
     """The image's value for each row of the table. Every value must have a row."""
-    present = np.unique(values[values > 0]).tolist()
     if not 0 < len(present) <= MAX_PARCELS:
         raise InputError(
             f"{path} has {len(present)} labels; an atlas has from 1 to {MAX_PARCELS}. "
@@ -165,6 +175,11 @@ def _match_labels(
                 f"{len(present)} labels from {present[0]} to {present[-1]}. Add an index column."
             )
         return tuple(present)
+    if table.names and table.names[0].lower() == BACKGROUND and table.indices[-1] not in present:
+        raise InputError(
+            f"{source} gives the background the index {table.indices[0]}, and {path} has no label "
+            f"{table.indices[-1]}, so every name may be one off. Give the background the index 0."
+        )
     unnamed = sorted(set(present) - set(table.indices))
     if unnamed:
         raise InputError(
@@ -172,10 +187,3 @@ def _match_labels(
             "Check that the table's index holds the image's values, and give each a row."
         )
     return table.indices
-
-
-def _atlas_label(path: Path) -> str:
-    """The file's own `atlas-` entity, or else the letters and digits of its name."""
-    entity = re.search(r"(?:^|_)atlas-([a-zA-Z0-9]+)", path.name)
-    stem = re.sub(r"(\.dlabel)?\.nii(\.gz)?$|[^a-zA-Z0-9]", "", path.name)
-    return entity[1] if entity else stem or "Custom"

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import kendalltau
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import file_digest
 from rsdcm_bids.analysis.group._design import MEAN, Design, build_design
 from rsdcm_bids.analysis.group._edges import ALPHA, EdgeEffects, fit_edges
 from rsdcm_bids.analysis.group._quality import (
@@ -20,20 +20,21 @@ from rsdcm_bids.analysis.group._quality import (
     log_precision,
 )
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
+from rsdcm_bids.datasets._inspection import doubt_slice_timing
 from rsdcm_bids.datasets._participants import Participants
+from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import source_uri
 from rsdcm_bids.derivatives._group_files import GroupFiles
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
+from rsdcm_bids.steps._group_fits import check_comparable, choose_fits, doubts_about
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.tables._numbers import is_number
+from rsdcm_bids.tables._covariates import Covariate
 
 MEAN_FD = "mean_fd"
 CONFOUNDED = 0.01
 """The p below which a covariate is said to go with head motion. Strict, as it is tried often."""
 MAX_INFLATION = 1.5
 """Of a standard error by the quality adjustment. Beyond it, half the people are in effect lost."""
-HARMLESS_SETTINGS = ("RandomSeed", "MinTime")
-"""These may differ between people: neither changes what a fit estimates."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Plan:
     covariates: pd.DataFrame
     design: Design
     left_out: dict[str, str]
+    warnings: list[str]
 
 
 def plan_analysis(
@@ -54,64 +56,35 @@ def plan_analysis(
     participants: Participants | None,
     covariates: Sequence[str],
 ) -> Plan:
+    fits, warnings = choose_fits(fits, files.folder.parent)
     scans = by_person(fits)
     left_out = {person: "no fit" for person in expected if person not in scans}
-    table = pd.DataFrame(
-        {name: _covariate(name, scans, participants) for name in covariates}, index=list(scans)
-    )
+    columns = {name: _covariate(name, scans, participants) for name in covariates}
+    table = pd.DataFrame({name: own.values for name, own in columns.items()}, index=list(scans))
+    warnings += [note for own in columns.values() for note in own.notes]
     for person, row in table[table.isna().any(axis=1)].iterrows():
         left_out[str(person)] = f"no value for {', '.join(row.index[row.isna()])}"
         if participants and person not in participants.table.index:
             left_out[str(person)] += f" (not in {participants.path.name})"
     table = table.dropna()
     try:
-        design = build_design(table, participants.categorical if participants else ())
+        design = build_design(table, [name for name in columns if columns[name].is_categorical])
     except InputError as error:
         reasons = Counter(left_out.values())
         lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
         raise InputError(f"{files.stem}_desc-{files.desc}: {error}{lost}") from None
     scans = {person: scans[person] for person in design.people}
-    _check_comparable([fit for own in scans.values() for fit in own])
-    return Plan(files, scans, table, design, dict(sorted(left_out.items())))
-
-
-def _check_comparable(fits: Sequence[StoredFit]) -> None:
-    """Refuse fits whose differences could come from their settings rather than their people."""
-
-    def settings(fit: StoredFit) -> dict[str, Any]:
-        return fit.record.settings_json() | {"Regions": fit.record.regions.names}
-
-    first = settings(fits[0])
-    for fit in fits[1:]:
-        other = settings(fit)
-        differences = [
-            "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
-            for key in first | other
-            if first.get(key) != other.get(key) and key not in HARMLESS_SETTINGS
-        ]
-        if differences:
-            raise InputError(
-                f"{fits[0].path.name} and {fit.path.name} were fitted with different settings, "
-                f"so they cannot be compared. They differ in {', '.join(differences)}. Run the "
-                "participant level for everyone with one set of options, or select comparable "
-                "people with --participant-label."
-            )
+    check_comparable([fit for own in scans.values() for fit in own])
+    return Plan(files, scans, table, design, dict(sorted(left_out.items())), warnings)
 
 
 def _covariate(
     name: str, scans: dict[str, list[StoredFit]], participants: Participants | None
-) -> pd.Series:
-    if participants and name in participants.table:
-        values = participants.table[name]
-        words = [v for v in values if isinstance(v, str) and not is_number(v)]
-        if 0 < len(words) < values.count() / 2 and name not in participants.categorical:
-            raise InputError(
-                f"The column {name!r} of {participants.path} holds numbers, but also {words[0]!r}. "
-                "Replace that with a number or n/a, or give the categories names."
-            )
-        return values
-    if name == MEAN_FD:
-        return _mean_displacement(scans)
+) -> Covariate:
+    if name == MEAN_FD and not (participants and name in participants.table):
+        return Covariate(_mean_displacement(scans), is_categorical=False)
+    if participants and (column := participants.covariate(name)):
+        return column
     if participants is None:
         raise InputError(
             f"--covariates {name} needs participants.tsv, and the input dataset has none. "
@@ -164,7 +137,8 @@ def run_analysis(
         for region in first.regions.names
         if all(region in fit.record.uncovered for fit in own)
     )
-    warnings = [*_warnings(plan, fits), *_confounds(plan, allowance, adjust_quality)]
+    warnings = [*plan.warnings, *doubts_about(fits, out_dir), *_warnings(plan, fits)]
+    warnings += _confounds(plan, allowance, adjust_quality)
     summary = {
         "Atlas": first.atlas,
         "Network": first.network,
@@ -191,6 +165,7 @@ def run_analysis(
         "Software": first.software,
         "Regions": first.regions.to_json(),
         "Sources": [source_uri(fit.path, out_dir) for fit in fits],
+        "SourceDigests": [file_digest(fit.path) for fit in fits],
     }
     design = pd.DataFrame(plan.design.matrix, columns=labels)
     design["log_precision"] = precision
@@ -250,10 +225,20 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
         )
     if stopped := sum(not fit.record.converged for fit in fits):
         yield f"{stopped} of the {len(fits)} fits did not converge. They are included."
+    doubted = (
+        doubt_slice_timing(fit.record.slice_timing_corrected, fit.record.t_r) for fit in fits
+    )
+    if uncorrected := sum(map(bool, doubted)):
+        yield (
+            f"Slice timing was not corrected for {uncorrected} of the {len(fits)} fits. The lag "
+            "between slices is alike in everyone, so a false direction can be significant."
+        )
     for name, found in {
         "repetition time": {str(fit.record.t_r) for fit in fits},
         "space": {str(fit.record.space) for fit in fits},
         "kind of input": {fit.record.input_type for fit in fits},
+        "preprocessing": {fit.record.producer for fit in fits if fit.record.producer},
+        "censoring": {_censored_by(fit.record) for fit in fits},
         "software version": {fit.record.software for fit in fits},
     }.items():
         if len(values := sorted(found)) > 1:
@@ -261,6 +246,11 @@ def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
                 f"The fits differ in {name} ({', '.join(values[:5])}). Unless that is balanced "
                 "over the design, add it as a covariate."
             )
+
+
+def _censored_by(record: FitRecord) -> str:
+    series = record.settings.series
+    return "as in the input" if series is None or series.fd_thresh is None else "by --fd-thresh"
 
 
 def _confounds(plan: Plan, allowance: np.ndarray, adjusted: bool) -> Iterator[str]:

@@ -24,6 +24,7 @@ _WITH_COMMA = _number_pattern(",", ".")
 _FROM_POINT = str.maketrans(_MINUS_SIGN, "-", "," + _GROUP_MARKS)
 _FROM_COMMA = str.maketrans(_MINUS_SIGN + ",", "-.", "." + _GROUP_MARKS)
 _GROUPED_BY_POINT = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+_WHOLE = re.compile(r"-?[0-9]+([.,][0-9]*)?([eE][-+]?[0-9]+)?")
 _INTEGER = re.compile(r"[0-9]{1,18}(\.0*)?")
 
 
@@ -37,6 +38,11 @@ def is_number(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell))
+
+
+def is_whole(cell: str) -> bool:
+    """Whether it is a whole number, even if written as 7.0 or 7.00e+00."""
+    return bool(_WHOLE.fullmatch(cell)) and float(cell.replace(",", ".")).is_integer()
 
 
 def as_integers(cells: Sequence[str]) -> list[int] | None:
@@ -90,6 +96,8 @@ def _refuse_thousands_points(cells: Sequence[str], locate: Callable[[int], str])
 def _uses_decimal_comma(cells: Sequence[str], locate: Callable[[int], str]) -> bool:
     with_comma = [i for i, cell in enumerate(cells) if "," in cell and is_number(cell)]
     if any(not _WITH_POINT.fullmatch(cells[i]) for i in with_comma):
+        return True
+    if any(cell.count(".") > 1 and is_number(cell) for cell in cells):
         return True
     if with_comma and all(_WITH_COMMA.fullmatch(cell) for cell in cells if is_number(cell)):
         raise InputError(
