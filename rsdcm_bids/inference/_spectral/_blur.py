@@ -20,7 +20,7 @@ MIN_FREQUENCIES = 5
 """Fast Fourier frequencies that an estimate needs."""
 TYPICAL = np.array([0.0, 0.0, 0.6, 0.0])
 """Weights like those of a smoothed scan. They set the doubt where the blur is unknown."""
-UNEVENNESS = 0.3
+UNEVENNESS = 0.25
 """How far one pair's blur departs from the curve, as a share of it, before the data are seen."""
 
 
@@ -51,6 +51,13 @@ class Blur:
     def size(self) -> float | None:
         """The correlation that blur gives a region with its nearest neighbour, on average."""
         return None if self.weights is None else float(self._correlation().max(1).mean())
+
+    @property
+    def leftover(self) -> float:
+        """The share of a region's variance that a blur of the usual unevenness leaves in others."""
+        if self.weights is None:
+            return 0.0
+        return float(UNEVENNESS**2 * (self._correlation() ** 2).sum(1).mean())
 
     def mixing(self) -> np.ndarray | None:
         """M, or None if nothing is to be unmixed."""

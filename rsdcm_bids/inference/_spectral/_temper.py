@@ -37,7 +37,9 @@ def unexplained_share(pilot: Fitter) -> float:
     excess, variance = dependence(list(whitened(search)), problem.settings.t_r, problem.blind)
     # Fitting a pair has also taken its chance correlation away.
     fitted = np.maximum(pilot.used, pilot.used.T).sum() / n
-    return float(((excess - APPROXIMATION) * (n - 1) + fitted) * variance)
+    # Unmixing amplifies noise, which hides from the pilot what an uneven blur has left.
+    hidden = problem.blur.leftover if problem.blur else 0.0
+    return float(((excess - APPROXIMATION) * (n - 1) + fitted) * variance + hidden)
 
 
 def temper_for(share: float, problem: Problem) -> float:
