@@ -9,7 +9,7 @@ from rsdcm_bids._errors import InputError
 if TYPE_CHECKING:
     from rsdcm_bids.inference._estimator import SparseDCM
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "SparseDCM", "__version__"]
 
 # Nipype otherwise reports to a server, on import or when its first interface is built.

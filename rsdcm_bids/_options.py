@@ -13,7 +13,9 @@ def _settle(name: str, value: Any) -> Any:
     """One spelling for each value, and paths that hold in any working directory."""
     if name == "noise":
         return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
-    is_file = name in ("atlas_labels", "structure") or (name == "atlas" and Path(value).suffix)
+    is_file = name in ("atlas_labels", "structure", "positions") or (
+        name == "atlas" and Path(value).suffix
+    )
     if is_file:
         return str(Path(value).absolute())
     return tuple(value) if isinstance(value, list) else value
@@ -69,6 +71,8 @@ class ModelOptions(_Options):
     common_signals: int | str = "auto"
     temper: float | str = "auto"
     structure: str | None = None
+    positions: str | None = None
+    """For plain tables. The regions of an atlas have their centroids."""
     combine_runs: bool = False
     bootstrap: int = 0
     random_seed: int = 0

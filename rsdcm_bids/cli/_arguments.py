@@ -98,7 +98,7 @@ def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str
         type=number(int, 0, auto=True),
         metavar="N",
         help="signals that all regions share outside the network "
-        f"(default: {default.common_signals})",
+        f"(default: {default.common_signals}, which is one)",
     )
     add(
         group,

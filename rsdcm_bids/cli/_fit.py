@@ -27,6 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tr", type=float, required=True, metavar="SECONDS", help="the repetition time"
     )
     add_output_dir(parser, "where the results go")
+    parser.add_argument(
+        "--positions",
+        type=path,
+        metavar="TABLE",
+        help="each region's centre in mm, in columns name, x, y and z; with it, the blur between "
+        "neighbours is kept out of the network",
+    )
     add_model_options(parser, matrix="all regions", runs="all the tables")
     add_resource_options(parser.add_argument_group("Running"))
 

@@ -28,6 +28,7 @@ _STATISTICS = {
     "effectivesparse": ("Effective connectivity, zero where no edge is judged present", "Hz"),
     "effectivesd": ("Posterior standard deviation of effective connectivity", "Hz"),
     "inclusion": ("Posterior probability that the edge exists", "probability"),
+    "direction": ("Probability that the edge is stronger than its reverse", "probability"),
     "selectionfrequency": ("Share of bootstrap fits that judge the edge present", "proportion"),
     "modelcorrelation": ("Pearson correlation of BOLD that the model implies", "correlation"),
 }
@@ -119,6 +120,7 @@ def _matrices(model: SparseDCM, selection_frequency: np.ndarray | None) -> dict[
         "effectivesparse": np.where(present, model.connectivity_, 0.0),
         "effectivesd": getattr(model, "connectivity_sd_", None),
         "inclusion": getattr(model, "inclusion_probability_", None),
+        "direction": getattr(model, "direction_probability_", None),
         "selectionfrequency": selection_frequency,
         "modelcorrelation": model.functional_connectivity_,
     }

@@ -15,10 +15,13 @@ from rsdcm_bids.derivatives._record import INLINE, Record
 from rsdcm_bids.derivatives._series_record import SeriesSettings
 from rsdcm_bids.regions._subsets import Subset
 
+REMOVED, UNMEASURABLE, NO_POSITIONS = "removed", "unmeasurable", "no positions"
+"""What became of the blur between neighbours."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(Record):
-    """What is asked of every fit of a call. The structure counts by its file's content."""
+    """What is asked of every fit of a call. Files count by their content."""
 
     method: Annotated[str, "Method"]
     band: Annotated[tuple[float, ...] | None, "Band"]
@@ -26,6 +29,7 @@ class ModelSettings(Record):
     common_signals: Annotated[int | str, "CommonSignals"]
     temper: Annotated[float | str, "Temper"]
     structure: Annotated[str | None, "Structure"]
+    positions: Annotated[str | None, "Positions"] = None
     combine_runs: Annotated[bool, "CombineRuns"]
     random_seed: Annotated[int, "RandomSeed"]
 
@@ -38,6 +42,7 @@ class ModelSettings(Record):
             common_signals=options.common_signals,
             temper=options.temper if options.temper == "auto" else float(options.temper),
             structure=options.structure and file_digest(Path(options.structure)),
+            positions=options.positions and file_digest(Path(options.positions)),
             combine_runs=options.combine_runs,
             random_seed=options.random_seed,
         )
@@ -129,6 +134,10 @@ class FitRecord(FitOrigin):
     band: Annotated[tuple[float, ...], "Band"]
     temper: Annotated[float, "Temper"]
     common_signals: Annotated[int, "CommonSignals"]
+    blur: Annotated[float | None, "Blur"] = None
+    blur_status: Annotated[str | None, "BlurStatus"] = None
+    delays: Annotated[tuple[float | None, ...] | None, "Delays"] = None
+    """Of all the regions. None for the EM method, and in version 0.1.0."""
     n_volumes_used: Annotated[int, "NumberOfVolumesUsed"]
     converged: Annotated[bool, "Converged"]
     n_iterations: Annotated[int, "Iterations"]

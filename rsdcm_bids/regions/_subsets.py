@@ -36,6 +36,18 @@ class Subset:
                 series[:, region] = atlas_series[:, covered].mean(axis=1)
         return series
 
+    def positions(self, covered: np.ndarray) -> np.ndarray | None:
+        """The centres of the `covered` regions, by which blur is modelled, if any two are known.
+
+        A mean of parcels has none: they lie scattered, and their centroid says nothing of whom
+        they touch.
+        """
+        if self.centroids is None:
+            return None
+        single = np.array([len(parcels) == 1 for parcels in self.members])
+        centres = np.where(single[:, None], self.centroids, np.nan)[covered]
+        return centres if np.isfinite(centres).all(1).sum() > 1 else None
+
     def structure(self, matrix: np.ndarray) -> np.ndarray:
         """The means of the regions' blocks in a matrix over the whole atlas."""
         rows = np.array([matrix[list(parcels)].mean(axis=0) for parcels in self.members])

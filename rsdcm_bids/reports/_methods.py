@@ -8,9 +8,10 @@ from pathlib import Path
 from rsdcm_bids.datasets._denoising import describe_strategy
 from rsdcm_bids.datasets._inspection import MAX_CENSORED
 from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
-from rsdcm_bids.derivatives._fit_record import FitRecord, ModelSettings, Regions
+from rsdcm_bids.derivatives._fit_record import REMOVED, FitRecord, Regions
 from rsdcm_bids.derivatives._series_record import TABLE, XCPD, SeriesSettings
 from rsdcm_bids.derivatives._writing import write_text
+from rsdcm_bids.inference._spectral._common import FAST
 from rsdcm_bids.regions._subsets import REDUCED, WHOLE
 
 _REFERENCES = {
@@ -149,7 +150,7 @@ def _model(fits: Sequence[FitRecord]) -> list[str]:
         "modelling (Prando et al.). Neural activity followed linear dynamics driven by "
         f"{noise}. Each region had its own haemodynamic response, with a prior drawn from the "
         "Balloon-Windkessel model (Friston et al., 2003).",
-        *([_EM] if settings.method == "em" else _spectral(settings)),
+        *([_EM] if settings.method == "em" else _spectral(fits)),
         f"Each region's measurement variance was fixed at 1/{settings.snr:g} of its variance."
         if settings.snr
         else "Measurement noise was estimated.",
@@ -170,18 +171,38 @@ def _model(fits: Sequence[FitRecord]) -> list[str]:
     return [*sentences, f"The random seed was {settings.random_seed}."]
 
 
-def _spectral(settings: ModelSettings) -> list[str]:
+def _blur(fits: Sequence[FitRecord]) -> str:
+    removed = sum(fit.blur_status == REMOVED for fit in fits)
+    if not removed:
+        return "Blur between neighbouring regions was not modelled."
+    return (
+        "Blur between neighbouring regions was estimated from the correlation of their signals "
+        f"above {FAST:g} Hz, as a function of their distance, and removed"
+        + ("." if removed == len(fits) else f", in {removed} of the {len(fits)} fits.")
+    )
+
+
+def _spectral(fits: Sequence[FitRecord]) -> list[str]:
+    settings, has_delays = fits[0].settings.model, fits[0].delays is not None
     band, common, temper = settings.band, settings.common_signals, settings.temper
     frequencies = f"{band[0]:g} to {band[1]:g} Hz" if band else "the band that each scan held"
 
-    def value(setting: float | str) -> str:
-        return "chosen from the data of each fit" if setting == "auto" else f"{setting:g}"
+    def value(setting: float | str, used: Iterable[float]) -> str:
+        low, *_, high = sorted([*used] * 2)
+        found = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+        return f"chosen from the data of each fit ({found})" if setting == "auto" else found
 
+    signals = (
+        f"{fits[0].common_signals}"
+        if has_delays
+        else value(common, (f.common_signals for f in fits))
+    )
     return [
         f"The model was fitted by its Whittle likelihood over {frequencies}, with a "
         "spike-and-slab prior on each pair of opposite edges. The prior odds of the two directions "
         "drew on a skewness statistic (Hyvärinen and Smith, 2013), weighted by how well it "
         "agreed with the rest of the scan's evidence.",
-        f"The number of signals common to all regions was {value(common)}.",
-        f"The weight of the likelihood was {value(temper)}.",
+        *(["Each region had a delay of its own.", _blur(fits)] if has_delays else []),
+        f"The number of signals common to all regions was {signals}.",
+        f"The weight of the likelihood was {value(temper, (fit.temper for fit in fits))}.",
     ]

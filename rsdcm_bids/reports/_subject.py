@@ -118,6 +118,8 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
     if fit.record.method != "em":
         layers["Standard deviation (Hz)"] = fit.matrix("effectivesd")
         layers["Probability of the edge"] = fit.matrix("inclusion").round(2)
+    if hasattr(model, "direction_probability_"):
+        layers["Probability of the direction"] = fit.matrix("direction").round(2)
     # Real scans often leave no edge certain. The largest estimates are then shown all the same.
     n_edges = int(model.support_.sum() - model.support_.trace())
     ranked = fit.matrix("effectivesparse") if n_edges >= MIN_CERTAIN_EDGES else effective

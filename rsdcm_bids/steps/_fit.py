@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, compress, count
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,9 @@ from rsdcm_bids.derivatives._fit_files import (
     publish_fit,
 )
 from rsdcm_bids.derivatives._fit_record import (
+    NO_POSITIONS,
+    REMOVED,
+    UNMEASURABLE,
     Diagnostics,
     FitOrigin,
     FitRecord,
@@ -47,6 +50,7 @@ from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.tables._matrices import doubt_structure, read_structure
+from rsdcm_bids.tables._positions import read_positions
 
 COMBINED = "combined"
 """The name of the fit that joins several tables."""
@@ -146,7 +150,12 @@ def check_tables(
     if options.structure:
         weights = read_structure(options.structure, list(frames[0].columns))
         structure = weights[np.ix_(covered, covered)]
-    settings = check_settings(make_estimator(options, t_r, structure=structure))
+    positions = None
+    if options.positions:
+        positions = read_positions(options.positions, list(frames[0].columns))[covered]
+    settings = check_settings(
+        make_estimator(options, t_r, structure=structure, positions=positions)
+    )
     check_fittable(*check_runs([frame.loc[:, covered] for frame in frames], None), settings)
 
 
@@ -187,6 +196,8 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
     frames = _combinable(names, times, [read_series(table) for table in tables])
     first, parcels = records[0], list(frames[0].columns)
     subset = select_subset(first.restore_atlas(parcels), network or WHOLE)
+    if options.positions:
+        subset = replace(subset, centroids=read_positions(options.positions, subset.names))
     runs = [
         pd.DataFrame(subset.series(frame.to_numpy()), columns=list(subset.names))
         for frame in frames
@@ -283,7 +294,10 @@ def _fit(
     if options.structure:
         structure = problem.subset.structure(read_structure(options.structure, problem.parcels))
         structure = structure[np.ix_(problem.covered, problem.covered)]
-    estimator = make_estimator(options, problem.origin.t_r, structure=structure, n_jobs=n_jobs)
+    positions = problem.subset.positions(problem.covered) if options.method != "em" else None
+    estimator = make_estimator(
+        options, problem.origin.t_r, structure=structure, positions=positions, n_jobs=n_jobs
+    )
     series = problem.series if len(problem.runs) > 1 else problem.series[0]
     if len(options.noise) == 1 and not options.bootstrap:
         estimator.fit(series, progress=lambda iteration: pulse(f"iteration {iteration}"))
@@ -316,6 +330,12 @@ def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
     if problem.structure_file:
         weights = read_structure(problem.structure_file, problem.parcels)
         found["Warnings"] = [*doubt_structure(weights), *found["Warnings"]]
+    delays = status = None
+    if model.method != "em":
+        each = iter(model.delay_.round(3).tolist())
+        delays = tuple(next(each) if covered else None for covered in problem.covered)
+        status = UNMEASURABLE if model.blur_ is None else REMOVED
+        status = NO_POSITIONS if model.positions is None else status
     return FitRecord(
         **vars(problem.origin),
         software=SOFTWARE,
@@ -324,6 +344,9 @@ def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
         band=tuple(model.band_),
         temper=model.temper_,
         common_signals=model.common_signals_,
+        blur=model.blur_,
+        blur_status=status,
+        delays=delays,
         n_volumes_used=model.n_volumes_,
         converged=model.converged_,
         n_iterations=model.n_iter_,

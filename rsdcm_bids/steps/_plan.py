@@ -103,6 +103,8 @@ def check_model_options(
         settings = check_settings(make_estimator(options, t_r, noise=noise, structure=structure))
         if options.method == "em":
             backend("em").check_settings(settings)
+    if options.method == "em" and options.positions:
+        raise InputError("--method em fits the paper's model, which has no blur. Drop --positions.")
     check_bootstrap(options.bootstrap, len(options.noise))
 
 

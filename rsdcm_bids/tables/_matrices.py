@@ -22,7 +22,7 @@ def read_network(path: Path) -> pd.DataFrame:
         raise InputError(f"{path} is {len(matrix)} x {matrix.shape[1]}. It must be square.")
     names = sources or targets or [f"region_{number + 1}" for number in range(len(matrix))]
     if targets and sources:
-        matrix = matrix[_find_regions(path, targets, len(matrix), names)]
+        matrix = matrix[find_regions(path, targets, len(matrix), names)]
     try:
         return pd.DataFrame(check_network(matrix), index=names, columns=names)
     except InputError as error:
@@ -40,8 +40,8 @@ def read_structure(path: str | Path, names: Sequence[str]) -> np.ndarray:
         raise InputError(
             f"{path} has {len(matrix)} x {matrix.shape[1]} weights. It must be square."
         )
-    rows = _find_regions(path, targets or sources, len(matrix), names)
-    columns = _find_regions(path, sources or targets, len(matrix), names)
+    rows = find_regions(path, targets or sources, len(matrix), names)
+    columns = find_regions(path, sources or targets, len(matrix), names)
     matrix = matrix[np.ix_(rows, columns)]
     np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))
     if np.isnan(matrix).any() and _is_one_way(~np.isnan(matrix)):
@@ -116,9 +116,7 @@ def _are_names(cells: Sequence[str], names: Sequence[str]) -> bool:
     return any(map(is_text, cells)) or is_count(cells) or set(names) <= set(cells)
 
 
-def _find_regions(
-    path: Path, found: list[str] | None, size: int, names: Sequence[str]
-) -> list[int]:
+def find_regions(path: Path, found: list[str] | None, size: int, names: Sequence[str]) -> list[int]:
     """Where each of `names` stands among the `size` rows or columns, whose names are `found`."""
     if found is None or (is_count(found) and not any(map(is_number, names))):
         if size != len(names):
