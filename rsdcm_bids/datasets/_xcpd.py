@@ -66,9 +66,10 @@ def find_coverage(table: Path) -> Path | None:
 
 def read_run(table: Path, t_r: float | None = None) -> XcpdRun:
     """A table of series, with what the tables beside it say of its volumes."""
-    series, notes = read_series_table(table, t_r)
-    series.columns = _parcel_names(table, series.columns)
     outliers, motion = find_outliers(table), find_motion(table)
+    # What stands in the rows of outliers must decide nothing.
+    series, notes = read_series_table(table, t_r, check_flags=outliers is None)
+    series.columns = _parcel_names(table, series.columns)
     displacement = n_acquired = None
     if motion:
         moves = Confounds(motion)
@@ -98,8 +99,9 @@ def read_run(table: Path, t_r: float | None = None) -> XcpdRun:
             f"{table} has {len(series)} rows, but {outliers.name} lists {len(keep)} volumes and "
             f"keeps {keep.sum()}. They do not come from the same run of XCP-D."
         )
+    empty = series.columns[(series.fillna(0) == 0).all()]
     return XcpdRun(
-        series.reindex(range(len(keep))),
+        series.drop(columns=empty).reindex(index=range(len(keep)), columns=series.columns),
         displacement if n_acquired == len(keep) else None,
         not keep.all() or _has_threshold(outliers),
         True,
@@ -123,7 +125,7 @@ def first_xcpd_atlas(tables: Iterable[Path], labels: str | None) -> Atlas | None
     """The atlas of the first of `tables` that can be read."""
     for table in tables:
         try:
-            names = _parcel_names(table, read_series_table(table).series.columns)
+            names = _parcel_names(table, read_series_table(table, check_flags=False).series)
         except InputError:
             continue
         return xcpd_atlas(table, names, labels)

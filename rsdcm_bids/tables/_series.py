@@ -52,8 +52,13 @@ def read_series(path: str | Path) -> pd.DataFrame:
     return read_series_table(path).series
 
 
-def read_series_table(path: str | Path, t_r: float | None = None) -> SeriesTable:
-    """Read time series. A column of times is held against `t_r`, if that is given."""
+def read_series_table(
+    path: str | Path, t_r: float | None = None, *, check_flags: bool = True
+) -> SeriesTable:
+    """Read time series. A column of times is held against `t_r`, if that is given.
+
+    With `check_flags`, a column that holds only a few codes is refused.
+    """
     path = Path(path)
     if path.suffix.lower() in ARRAY_SUFFIXES:
         array = read_array(path)
@@ -66,7 +71,9 @@ def read_series_table(path: str | Path, t_r: float | None = None) -> SeriesTable
 
     # A tool that zeroes a censored row may zero its time too.
     times = np.where((values == 0).all(axis=1, keepdims=True), np.nan, values)
-    regions = [i for i, own in enumerate(columns) if is_region(own, times[:, i], i == 0)]
+    regions = [
+        i for i, own in enumerate(columns) if is_region(own, times[:, i], i == 0, check_flags)
+    ]
     others = [i for i in range(len(columns)) if i not in regions]
     if named := [columns[i].title for i in others if columns[i].heading != ""]:
         notes.append(f"Left out as no region's series: {_listing(named)}.")

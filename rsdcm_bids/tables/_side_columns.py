@@ -13,17 +13,21 @@ from rsdcm_bids.tables._numbers import is_missing, is_number
 
 # All as `heading_key` spells them.
 _SECONDS = ("time", "times", "timesec", "timeseconds", "sec", "seconds", "onset", "onsets")
-_TIME = (
+_VOLUME = (
     *(*_SECONDS, "timems", "timestamp", "timepoint", "timepoints", "tp", "t", "tr"),
-    *("", "index", "row", "volume", "vol", "frame", "scan", "sample", "subbrick"),
+    *("volume", "vol", "frame", "scan", "sample", "subbrick"),
 )
+_TIME = (*_VOLUME, "", "index", "row")
+_FILE = ("file", "filename")
 _OWNER = (
     *("subject", "subjectid", "sub", "participant", "participantid", "id"),
-    *("session", "ses", "run", "scan", "file", "filename"),
+    *("session", "ses", "run", "scan", *_FILE),
 )
 _OWNER_CELL = re.compile(r"(sub|ses|run)-|.*\.nii")
 # What a region's column may be filled with, and so must not be dropped as text.
 _NO_VALUE = re.compile(r"\W*|#.*|[-+]?inf(inity)?|none", re.IGNORECASE)
+# A clock time, or the file of one volume.
+_MOMENT = re.compile(r"\d:\d\d|\.(nii|img)")
 # AFNI's 12[label], or vol12.
 _NUMBERED = re.compile(r"([^\W\d]*)[ -]?(\d+)(\[.*\])?")
 
@@ -69,14 +73,14 @@ def check_text(column: Column, cells: Sequence[str]) -> None:
     numbered = [found for cell in cells if (found := _NUMBERED.fullmatch(cell))]
     if len(numbered) == len(cells) and all(heading_key(found[1]) in _TIME for found in numbered):
         _is_time(column, np.array([float(found[2]) for found in numbered]), True)
-    elif not (is_owner or (column.heading and column.is_headed(_TIME)) or ":" in cells[0]):
+    elif not (column.is_headed((*_VOLUME, *_FILE)) or all(map(_MOMENT.search, cells))):
         raise InputError(
             f"{column.path} has names down the side ({cells[0]!r}, ...). A table needs one "
             "row a volume and one column a region: transpose it, or remove that column."
         )
 
 
-def is_region(column: Column, values: np.ndarray, is_first: bool) -> bool:
+def is_region(column: Column, values: np.ndarray, is_first: bool, check_flags: bool) -> bool:
     """Whether a column of numbers is a region's series. One that spoils the table is refused."""
     if _is_time(column, values, is_first):
         return False
@@ -89,7 +93,7 @@ def is_region(column: Column, values: np.ndarray, is_first: bool) -> bool:
     is_stepwise = np.count_nonzero(np.diff(present)) < len(present) / MIN_UNHEADED_LENGTH
     if is_stepwise and column.is_headed(_OWNER):
         raise _stacked(column, f"{distinct[0]:g}", f"{distinct[1]:g}")
-    if len(distinct) == 2 or is_stepwise:
+    if check_flags and (len(distinct) == 2 or is_stepwise):
         raise InputError(
             f"{column.path}: {column.title} holds flags or codes, such as {distinct[0]:g} and "
             f"{distinct[1]:g}, and is no region's series. Remove it. If it marks censored volumes, "

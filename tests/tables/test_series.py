@@ -110,6 +110,7 @@ def test_times_and_text_are_left_out_wherever_they_stand(read, heading, place):
         ({"x": [f"sub-{n // 20}" for n in COUNT]}, "several scans"),
         ({"censor": COUNT % 7 // 6}, "flags or codes"),
         ({"x": [f"ROI{n}" for n in COUNT]}, "names down the side"),
+        ({"index": [f"ROI{n}" for n in COUNT]}, "names down the side"),
         ({"x": "#DIV/0!"}, "is not a number"),
     ],
 )
