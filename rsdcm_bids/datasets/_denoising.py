@@ -91,7 +91,12 @@ def plan_denoising(
     if strategy == "acompcor":
         names += _compcor_columns(table, notes)
     if strategy != "none":
-        names += table.numbered("cosine")
+        if not (cosines := table.numbered("cosine")):
+            notes.append(
+                f"{table.path.name} has no cosine terms, so slow drifts were not regressed out. "
+                "Restore fMRIPrep's whole table, or pass a --band that starts near 0.008 Hz."
+            )
+        names += cosines
     regressors = _columns(table, names, "choose another --denoise-strategy")
     # A derivative has no value at the first volume; like nilearn, take the second's.
     derived = [i for i, name in enumerate(names) if "derivative" in name]

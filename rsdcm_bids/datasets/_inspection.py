@@ -163,9 +163,9 @@ def doubt_slice_timing(corrected: bool | None, t_r: float) -> tuple[str, ...]:
     if corrected is not False or t_r < SLICE_TIMING_T_R:
         return ()
     return (
-        f"Slice timing was not corrected, so regions were sampled up to {t_r:g} s apart, and that "
-        "lag can pass for a direction. If you can, give the raw data's sidecars SliceTiming and "
-        "preprocess them again.",
+        f"Slice timing was not corrected, so regions were sampled up to {t_r:g} s apart, and what "
+        "the model's delays leave of that lag can pass for a direction. If you can, give the raw "
+        "data's sidecars SliceTiming and preprocess them again.",
     )
 
 

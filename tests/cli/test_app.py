@@ -94,7 +94,8 @@ def test_a_planted_edge_is_in_its_targets_row_and_its_sources_column(study):
 
 
 def test_the_files_are_those_of_the_contract(study):
-    stats = ("effective", "effectivesparse", "effectivesd", "inclusion", "modelcorrelation")
+    stats = ["effective", "effectivesparse", "effectivesd", "inclusion", "modelcorrelation"]
+    stats += ["direction"]
     fits = [*(f"stat-{stat}_desc-ar_relmat" for stat in stats), "stat-pearsoncorrelation_relmat"]
     tables = ["stat-mean_timeseries", "stat-coverage_bold", "stat-pearsoncorrelation_relmat"]
     tables += [f"seg-{seg}_{name}" for seg in ("Front", "Back") for name in fits]

@@ -129,6 +129,13 @@ def test_real_tables_give_the_regressors_that_nilearn_selects(tmp_path, test_dat
         assert_array_equal(np.flatnonzero(chosen.keep), kept)
 
 
+def test_a_table_without_cosines_says_that_drifts_remain(plan, table):
+    assert not plan().notes
+    del table["cosine00"], table["cosine01"]
+    assert "slow drifts were not regressed out" in plan().notes[0]
+    assert not plan(strategy="none").notes
+
+
 def test_old_names_and_missing_expansions_give_the_same_regressors(plan, table):
     expected = plan()
     for name in table.filter(regex="derivative|power"):

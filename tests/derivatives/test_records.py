@@ -27,6 +27,8 @@ def test_a_released_sidecar_is_written_back_as_it_was_read(source, name, kind):
     stored = json.loads(path.read_text())
     written = kind.read(path.with_suffix(".tsv")).to_json()
     keys = stored.keys() - NOT_OF_THE_RECORD
+    if kind is FitRecord:
+        assert written["Settings"].pop("Positions") is None
     assert {key: written[key] for key in keys} == {key: stored[key] for key in keys}
 
 

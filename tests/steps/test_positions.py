@@ -42,7 +42,7 @@ def test_an_atlas_gives_its_centroids(tmp_path):
     write_run(tmp_path / "in", "sub-01_task-rest")
     _, atlas, _, labels = write_atlas(tmp_path)
     participant_level(tmp_path / "in", tmp_path / "out", atlas=atlas, atlas_labels=labels)
-    (fit,) = find_fits(tmp_path / "out")
+    (fit,) = find_fits(tmp_path / "out/sub-01")
     np.testing.assert_allclose(fit.model().positions[:, 0], np.arange(5) * 10)
 
 
