@@ -18,6 +18,7 @@ class _Inputs(StepInputs):
     steps = traits.List(traits.Str, usedefault=True, desc="the names of the steps before this")
     outcomes = traits.List(traits.Instance(Outcome), usedefault=True, nohash=True, desc="theirs")
     truth = traits.Any(None, usedefault=True, nohash=True, desc="a known network to show")
+    command = traits.Str(usedefault=True, desc="the command line, for the report")
 
 
 class Summarise(Step):
@@ -27,4 +28,5 @@ class Summarise(Step):
     def _work(self, inputs: dict[str, Any]) -> Outcome:
         given = self.inputs
         outcomes = dict(zip(given.steps, given.outcomes, strict=True))
-        return summarise(Path(given.output_dir), given.plan, given.networks, outcomes, given.truth)
+        out_dir = Path(given.output_dir)
+        return summarise(out_dir, given.plan, given.networks, outcomes, given.truth, given.command)

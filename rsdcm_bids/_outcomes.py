@@ -1,7 +1,7 @@
 """How a step ended, and from that, what became of a run."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,12 +21,12 @@ class Outcome:
     files: tuple[Path, ...] = ()
     reused: bool = False
     doubts: tuple[str, ...] = ()
-    """For the log. A fit's sidecar and the report hold them too."""
+    """For the log, at once. A fitted step's `reason` is said at the end, with its like."""
 
-    def log(self, label: str, seconds: float, notes: Sequence[str] = ()) -> None:
+    def log(self, label: str, seconds: float) -> None:
         if self.status == FITTED:
             logger.info("%s: %s", label, "up to date" if self.reused else f"{seconds:.1f} s")
-            for text in filter(None, (*notes, self.reason, *self.doubts)):
+            for text in self.doubts:
                 logger.warning("  Warning: %s", text)
         elif self.status:
             logger.warning("%s %s: %s", label, self.status, self.reason)
@@ -43,6 +43,9 @@ class RunStatus:
     output: str = ""
     fits: str = ""
     source: str = ""
+    soundness: str = ""
+    concerns: str = ""
+    readable: str = ""
 
 
 def attempt(step: Callable[[], Outcome]) -> Outcome:

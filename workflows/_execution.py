@@ -165,7 +165,9 @@ def _account(
         name = subject_wf_name(number)
         outcomes = progress.outcomes[name]
         if SUMMARY not in outcomes or (name, SUMMARY) in progress.crashed:
-            step = partial(summarise, out_dir, subject, plan.networks, outcomes, truth)
+            step = partial(
+                summarise, out_dir, subject, plan.networks, outcomes, truth, plan.command
+            )
             start = time.monotonic()
             progress.record((name, SUMMARY), attempt(step), time.monotonic() - start)
         rows += subject.conclude(plan.networks, outcomes)

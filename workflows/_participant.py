@@ -82,6 +82,7 @@ def _init_subject_wf(
         plan=subject,
         networks=plan.networks,
         truth=truth,
+        command=plan.command,
         keep_going=True,
     )
     summary = Node(summarise, name=SUMMARY, mem_gb=REPORT_GB)

@@ -1,27 +1,35 @@
 """Checks of whether a scan can carry the network that was fitted to it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._metrics import rho_ec
+from rsdcm_bids.analysis._reading import (
+    DIRECTIONS,
+    PROBABLE,
+    Evidence,
+    fit_concerns,
+    protocol_limits,
+)
 from rsdcm_bids.inference._checks import check_runs
 from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._records import Run
 
-MIN_GAIN = 0.002
-"""Log likelihood per volume and region that unconnected regions reach by chance."""
-LOW_AGREEMENT = 0.3
-"""Halves that agree less imply, by Spearman and Brown, a whole-scan reliability under one half."""
-LOW_DIRECTION_AGREEMENT = 0.3
-MANY_CENSORED = 0.4
-"""The largest share of censored volumes at which the estimator has been checked."""
 SPIKE = 8.0
 """A volume's mean departure, in each region's median absolute deviations. About 1.2 is usual."""
-NARROW_BAND = 0.15
-"""Hz. Direction shows as lags, which lower frequencies measure poorly."""
+
+
+class _Halves(NamedTuple):
+    """The held-out gain over no connections, and how the fits of the two halves correlate."""
+
+    gain: float | None = None
+    edges: float | None = None
+    pairs: float | None = None
+    directions: float | None = None
+    delays: float | None = None
 
 
 def split_in_halves(runs: list[Run]) -> list[list[np.ndarray]]:
@@ -43,8 +51,7 @@ def _count_spikes(run: Run) -> int:
     return int(((departure / typical).mean(1) > SPIKE).sum())
 
 
-def _split_half(model: SparseDCM, runs: list[Run]) -> tuple[float, float, float]:
-    """Held-out gain over no connections, and agreement of A and of its antisymmetric part."""
+def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
     template = clone(model).set_params(**model._aligned())
     if model.method == "spectral":
         template.set_params(
@@ -54,65 +61,67 @@ def _split_half(model: SparseDCM, runs: list[Run]) -> tuple[float, float, float]
     fits = [clone(template).fit(half) for half in halves]
     unconnected = template.set_params(structure=np.zeros_like(model.connectivity_)).fit(halves[0])
     first, second = (fit.connectivity_ for fit in fits)
-    return (
+    found = (
         fits[0].score(halves[1]) - unconnected.score(halves[1]),
         rho_ec(first, second),
+        rho_ec(first + first.T, second + second.T),
         rho_ec(first - first.T, second - second.T),
+        _agreement_of_delays(fits),
     )
+    return _Halves(*(float(value) if np.isfinite(value) else None for value in found))
+
+
+def _agreement_of_delays(fits: list[SparseDCM]) -> float:
+    delays = np.array([getattr(fit, "delay_", [0.0]) for fit in fits])
+    return np.corrcoef(delays)[0, 1] if np.ptp(delays, axis=1).all() else np.nan
 
 
 def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str, Any]:
     """Refit each half of the data, and say in plain words how far the model can be trusted.
 
-    Takes a fitted model and the data that it was fitted to. Returns `HeldOutGain` (log likelihood
-    per volume of the second half, over a model with the same common signals and no connections),
-    `SplitHalfAgreement`, `SplitHalfDirectionAgreement` (each None if it cannot be computed) and
-    `Warnings`.
+    Takes a fitted model and the data that it was fitted to.
+
+    Returns
+    -------
+    dict
+        ``Readable``: what can be read from this fit alone: "nothing", "pairs" or "directions".
+        ``Warnings``: sentences on why not more, and on what the data lack.
+        ``HeldOutGain``: log likelihood per volume of the second half, over a model with the same
+        common signals and no connections. ``SplitHalfAgreement``, ``SplitHalfPairAgreement``,
+        ``SplitHalfDirectionAgreement`` and ``SplitHalfDelayAgreement``: correlations between the
+        halves' A, A + Aᵀ, A - Aᵀ and delays. ``ProbableDirections`` and ``OutlierVolumes``:
+        counts. What cannot be computed is None.
     """
     runs, _ = check_runs(series, sample_mask)
-    warnings = []
-    if not model.converged_:
-        warnings.append(f"The fit did not converge in {model.n_iter_} iterations.")
     try:
-        gain, agreement, direction = _split_half(model, runs)
+        halves = _split_half(model, runs)
     except (InputError, np.linalg.LinAlgError):
-        gain = agreement = direction = np.nan
-        warnings.append("The halves of the scan cannot be fitted, so its reliability is unknown.")
-    if gain < MIN_GAIN * model.n_features_in_:
-        warnings.append(
-            "The network predicts the second half of the scan no better than a model with no"
-            " connections. These data cannot carry it."
-        )
-    if agreement < LOW_AGREEMENT:
-        warnings.append(
-            f"The two halves of the scan give different networks (r = {agreement:.2f}). Use this"
-            " fit in group statistics, not on its own."
-        )
-    if direction < LOW_DIRECTION_AGREEMENT:
-        warnings.append(
-            f"The two halves of the scan disagree on directions (r = {direction:.2f}). Do not read"
-            " which way an edge points from this scan alone."
-        )
+        halves = _Halves()
+    n_directions = None
+    if hasattr(model, "direction_probability_"):
+        n_directions = int((model.direction_probability_ >= PROBABLE).sum())
+    reading = Evidence(
+        n_regions=model.n_features_in_,
+        converged=model.converged_,
+        gain=halves.gain,
+        pair_agreement=halves.pairs,
+        direction_agreement=halves.directions,
+        n_directions=n_directions,
+    ).reading()
     censored = 1 - np.concatenate([run.keep for run in runs]).mean()
-    if censored > MANY_CENSORED:
-        warnings.append(f"{censored:.0%} of the volumes are censored: the fit leans on priors.")
-    if spikes := sum(map(_count_spikes, runs)):
-        warnings.append(f"{spikes} kept volumes are extreme outliers. Censor them and fit again.")
-    if model.band_[1] < NARROW_BAND:
-        warnings.append(
-            f"Only frequencies up to {model.band_[1]:.2f} Hz were fitted, which weakens the"
-            " evidence for direction. Data without a low-pass filter are better."
-        )
-    if model.positions is not None and model.blur_ is None:
-        warnings.append(
-            "The data hold too few fast frequencies to measure the blur between neighbours, so it"
-            " stays in the network. Edges between regions that touch may be blur alone."
-        )
-    values = {
-        "HeldOutGain": gain,
-        "SplitHalfAgreement": agreement,
-        "SplitHalfDirectionAgreement": direction,
-    }
-    return {k: float(v) if np.isfinite(v) else None for k, v in values.items()} | {
-        "Warnings": warnings
+    n_outliers = sum(map(_count_spikes, runs))
+    return {
+        "Readable": reading.word,
+        "HeldOutGain": halves.gain,
+        "SplitHalfAgreement": halves.edges,
+        "SplitHalfPairAgreement": halves.pairs,
+        "SplitHalfDirectionAgreement": halves.directions,
+        "SplitHalfDelayAgreement": halves.delays,
+        "ProbableDirections": n_directions,
+        "OutlierVolumes": n_outliers,
+        "Warnings": [
+            *fit_concerns(model.converged_, model.n_iter_, censored, n_outliers),
+            *[reading.why] * (reading.word != DIRECTIONS),
+            *protocol_limits(model.band_[1], model.positions is not None and model.blur_ is None),
+        ],
     }

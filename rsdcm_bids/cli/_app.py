@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,7 @@ def _run(args: argparse.Namespace) -> int:
 def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
     from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
     from rsdcm_bids.datasets._finding import read_filters
+    from rsdcm_bids.steps._closing import say_answers
     from rsdcm_bids.steps._dry_run import describe_plan
     from rsdcm_bids.steps._plan import make_plan, require_runs
 
@@ -84,8 +86,10 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
 
     from rsdcm_bids.workflows._execution import run_participant_level  # --dry-run does without
 
+    plan = replace(plan, command=args.command_line)
     rows, reported = run_participant_level(plan, out_dir, resources, scratch, truth)
     status = conclude(rows)
+    say_answers(out_dir, rows, by_subject=True)
     if reported:
         only = plan.subjects[0].subject if len(plan.subjects) == 1 else "*"
         logger.info("Report: %s", out_dir / f"sub-{only}.html")

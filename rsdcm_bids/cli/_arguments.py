@@ -3,11 +3,23 @@
 import argparse
 import math
 import os
+import shlex
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._options import ModelOptions
+
+
+class Parser(argparse.ArgumentParser):
+    """It keeps the call as `command_line`, for the reports."""
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        parsed = super().parse_args(words, namespace)
+        parsed.command_line = shlex.join([self.prog, *words])
+        return parsed
 
 
 def add(group: Any, *names: str, also: Sequence[str] = (), **options: Any) -> None:

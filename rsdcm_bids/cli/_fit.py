@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with scratch_folder():
+        from rsdcm_bids.steps._closing import say_answers
         from rsdcm_bids.steps._tables import fit_tables
 
         rows, any_usable = fit_tables(
@@ -49,9 +50,11 @@ def run(args: argparse.Namespace) -> int:
             ModelOptions.pick(vars(args)),
             args.nprocs or min(available_cores(), MAX_DEFAULT_THREADS),
             args.mem_mb or available_memory_mb(),
+            args.command_line,
         )
     status = conclude(rows)
     if not any_usable:
         return WRONG_CALL
+    say_answers(args.output_dir, rows, by_subject=False)
     logger.info("Report: %s", args.output_dir / "report.html")
     return status

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from rsdcm_bids import __version__
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids.cli._arguments import (
+    Parser,
     add,
     add_model_options,
     add_resource_options,
@@ -27,7 +28,7 @@ FMRIPREP_ONLY = {
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="rsdcm-bids",
         usage="%(prog)s BIDS_DIR OUT_DIR {participant,group} [options]",
         description="Directed brain networks from resting-state fMRI, by sparse dynamic causal "

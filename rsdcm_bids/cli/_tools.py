@@ -7,7 +7,7 @@ from functools import partial
 
 from rsdcm_bids import __version__
 from rsdcm_bids.cli import _clear, _demo, _fit, _reproduce, _simulate
-from rsdcm_bids.cli._arguments import add_verbose
+from rsdcm_bids.cli._arguments import Parser, add_verbose
 from rsdcm_bids.cli._running import run_command
 
 _COMMANDS = {
@@ -20,7 +20,7 @@ _COMMANDS = {
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="rsdcm",
         description="Tools for sparse dynamic causal modelling. For BIDS data, see rsdcm-bids.",
     )

@@ -87,10 +87,17 @@ class Regions(Record):
 class Diagnostics(Record):
     """What `rsdcm_bids.analysis.diagnose` returns, under the same keys."""
 
+    readable: Annotated[str | None, "Readable"] = None
     held_out_gain: Annotated[float | None, "HeldOutGain"]
     agreement: Annotated[float | None, "SplitHalfAgreement"]
+    pair_agreement: Annotated[float | None, "SplitHalfPairAgreement"] = None
     direction_agreement: Annotated[float | None, "SplitHalfDirectionAgreement"]
+    delay_agreement: Annotated[float | None, "SplitHalfDelayAgreement"] = None
+    n_directions: Annotated[int | None, "ProbableDirections"] = None
+    n_outliers: Annotated[int | None, "OutlierVolumes"] = None
     warnings: Annotated[tuple[str, ...], "Warnings"]
+    structure_warnings: Annotated[tuple[str, ...], "StructureWarnings"] = ()
+    """Those of `warnings` that are about --structure, of which `diagnose` knows nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,6 +33,11 @@ def overlay_path(store: Store, table: Path) -> Path:
     return store.home / "figures" / f"{series_stem(table).name}_desc-overlay_bold.png"
 
 
+def carpet_path(store: Store, table: Path) -> Path:
+    """The picture of a scan's series before denoising, which are not kept as numbers."""
+    return store.home / "figures" / f"{series_stem(table).name}_desc-carpet_bold.png"
+
+
 def store_of(table: Path) -> Store:
     """The store that holds written series."""
     if table.name.endswith(TABLE_ENDING):
@@ -49,6 +54,7 @@ def publish_series(
     *,
     coverage: np.ndarray | None = None,
     overlay: bytes | None = None,
+    carpet: bytes | None = None,
 ) -> None:
     """Write series [time, parcel] with their record and correlations, as one result."""
     record = SeriesRecord.of(origin, series)
@@ -57,7 +63,7 @@ def publish_series(
             f"No region of {record.run} has data. If it is a scan, check that the atlas is in "
             "its space, or lower --min-coverage."
         )
-    files = {}
+    files = {} if carpet is None else {carpet_path(store, table): carpet}
     if overlay is not None:
         figure = overlay_path(store, table)
         files[figure] = overlay

@@ -9,6 +9,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._names import entities, scan_key
 from rsdcm_bids._outcomes import FITTED, RunStatus
+from rsdcm_bids.derivatives._answers import DOUBTFUL, SOUND, reading, run_concerns
 from rsdcm_bids.derivatives._formats import MISSING, write_table
 from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.tables._formulas import from_text
@@ -21,13 +22,20 @@ COLUMNS = {
     "output": "What the names of its fits start with. It differs from run when runs are combined.",
     "fits": "Its finished fits, separated by spaces.",
     "source": "The input file.",
+    "soundness": "Of a fitted run: sound, or doubtful. Either is used at the group level.",
+    "concerns": "Why it is doubtful.",
+    "readable": "What can be read from each of its fits alone, in their order: nothing, pairs or "
+    "directions.",
 }
+_ADDED = ("soundness", "concerns", "readable")
+"""The columns that version 0.1.0 lacks."""
 
 
 def read_status(path: Path) -> pd.DataFrame:
     """A status table as text, empty where a cell is n/a."""
     try:
         table = pd.read_csv(path, sep="\t", dtype=str, na_filter=False)
+        table = table.assign(**{name: "" for name in _ADDED if name not in table})
         return table[list(COLUMNS)].replace(MISSING, "").map(from_text)
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
@@ -64,7 +72,15 @@ def update_status(
             }
             outputs = [record.run for record in own.values()]
             labels = " ".join(_label(table, record.run) for table, record in own.items())
-            return replace(row, fits=labels, output=outputs[0] if outputs else "")
+            doubts = run_concerns(list(own.values())) if row.status == FITTED else []
+            return replace(
+                row,
+                fits=labels,
+                output=outputs[0] if outputs else "",
+                soundness=(DOUBTFUL if doubts else SOUND) if row.status == FITTED else "",
+                concerns=" ".join(doubts),
+                readable=" ".join(reading(record).word for record in own.values()),
+            )
 
         def concluded(row: RunStatus) -> RunStatus:
             row = with_fits(row)

@@ -1,14 +1,14 @@
 """Plots that show how well a model fits its scan, and how good the scan is."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import LogFormatter
-from scipy import signal
+from matplotlib.ticker import LogLocator
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rsdcm_bids.analysis._metrics import edges, empirical_fc, rho_ec
 from rsdcm_bids.reports._style import COOL, GREY, INK, WARM, axes_or_new
@@ -22,6 +22,14 @@ SEGMENT_SECONDS = 128.0
 """Of a Welch segment: resolves 0.008 Hz, and a five-minute scan still has several to average."""
 MAX_VECTOR_POINTS = 500
 """More points or curve vertices than this many are drawn as pixels, to keep files small."""
+RINGS = (10, 15, 20, 25, 30, 40, 50, 70, 100)
+"""mm. Pairs are pooled between these distances, more finely where blur falls off."""
+
+
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    many = x.size > MAX_VECTOR_POINTS
+    size = float(np.clip(100 / np.sqrt(x.size), 1, 4))
+    ax.plot(x, y, "o", color=COOL, ms=size, mew=0, alpha=0.3 if many else 0.8, rasterized=many)
 
 
 def plot_agreement(
@@ -34,9 +42,7 @@ def plot_agreement(
     ax = axes_or_new(ax)
     reference, estimate = np.asarray(reference, float), np.asarray(estimate, float)
     x, y = edges(reference), edges(estimate)
-    many = x.size > MAX_VECTOR_POINTS
-    size = float(np.clip(100 / np.sqrt(x.size), 1, 4))
-    ax.plot(x, y, "o", color=COOL, ms=size, mew=0, alpha=0.3 if many else 0.8, rasterized=many)
+    _scatter(ax, x, y)
     ax.axline((0, 0), slope=1, color=INK, linewidth=0.7)
     if np.isfinite(correlation := rho_ec(reference, estimate)):
         ax.text(0.04, 0.96, f"r = {correlation:.2f}", va="top", transform=ax.transAxes)
@@ -77,19 +83,26 @@ def plot_spectra(model: "SparseDCM", series: Series, *, ax: Axes | None = None) 
     # Filtered data fall by many decades outside the band, which would flatten the rest.
     ax.set_ylim(bottom=max(ax.get_ylim()[0], fitted.min() / 100))
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(LogFormatter())
-    ax.legend(loc="best", fontsize=9)
+    bottom, top = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1,) if top > 100 * bottom else (1, 2, 5)))
+    ax.minorticks_off()
+    ax.legend(loc="lower left", fontsize=9)
     return ax
 
 
 def _welch(runs: list[np.ndarray], t_r: float) -> tuple[np.ndarray, np.ndarray]:
-    """[frequency] and [frequency, region]. Censored volumes stay in place, as zeros."""
+    """[frequency] and [frequency, region]. Censored volumes stay in place, as zeros.
+
+    It is scipy.signal's, whose import takes longer than drawing a fit's pictures.
+    """
     length = min(round(SEGMENT_SECONDS / t_r), *(len(run) for run in runs))
+    frequencies, window = np.fft.rfftfreq(length, t_r), np.hanning(length + 1)[:-1]
     total, n_kept = np.zeros(1), 0
     for run in runs:
         standard = np.nan_to_num((run - np.nanmean(run, axis=0)) / np.nanstd(run, axis=0))
-        frequencies, power = signal.welch(standard, 1 / t_r, nperseg=length, detrend=False, axis=0)
-        total = total + power * len(run)
+        segments = sliding_window_view(standard, length, axis=0)[:: length - length // 2]
+        power = (np.abs(np.fft.rfft(segments * window)) ** 2).mean(axis=0).T
+        total = total + 2 * t_r * power / (window @ window) * len(run)
         n_kept += np.isfinite(run[:, 0]).sum()
     # The two ends of a one-sided density count half.
     return frequencies[1:-1], total[1:-1] / n_kept
@@ -123,12 +136,7 @@ def plot_motion(
     ax = axes_or_new(ax)
     displacement = np.asarray(displacement, float)
     minutes = t_r / 60
-    changes = np.flatnonzero(np.diff(np.r_[False, censored, False])).reshape(-1, 2)
-    if len(changes):
-        spans = [((start - 0.5) * minutes, (stop - start) * minutes) for start, stop in changes]
-        ax.broken_barh(
-            spans, (0, 1), transform=ax.get_xaxis_transform(), color=GREY, label="censored"
-        )
+    shade_censored(ax, censored, minutes, color=GREY, label="censored")
     ax.plot(np.arange(len(displacement)) * minutes, displacement, color=COOL, linewidth=0.9)
     if threshold:
         ax.axhline(threshold, color=WARM, linestyle="--", label=f"threshold, {threshold:g} mm")
@@ -137,8 +145,34 @@ def plot_motion(
         ax.set_ylabel("Displacement (mm)")
     else:
         ax.set_yticks([])
-    if len(changes) or threshold:
+    if np.any(censored) or threshold:
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    return ax
+
+
+def shade_censored(ax: Axes, censored: np.ndarray, minutes: float, **style: Any) -> None:
+    """Cover the `censored` volumes, each of which lasts `minutes`, from top to bottom."""
+    changes = np.flatnonzero(np.diff(np.r_[False, censored, False])).reshape(-1, 2)
+    if len(changes):
+        spans = [((start - 0.5) * minutes, (stop - start) * minutes) for start, stop in changes]
+        ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), **style)
+
+
+def plot_by_distance(
+    matrices: dict[str, np.ndarray], places: np.ndarray, label: str, *, ax: Axes
+) -> Axes:
+    """Draw the pairs of the first symmetric matrix against their distance, and each's medians."""
+    pairs = np.triu_indices(len(places), 1)
+    distance = np.linalg.norm(places[pairs[0]] - places[pairs[1]], axis=1)
+    ax.axhline(0, color=INK, linewidth=0.6)
+    _scatter(ax, distance, next(iter(matrices.values()))[pairs])
+    ring = np.digitize(distance, RINGS)
+    groups = [ring == number for number in np.unique(ring)]
+    for (name, matrix), form, colour in zip(matrices.items(), "-:", (INK, WARM), strict=False):
+        medians = [[np.median(distance[own]), np.median(matrix[pairs][own])] for own in groups]
+        ax.plot(*np.transpose(medians), f".{form}", color=colour, linewidth=2, label=name)
+    ax.set(xlabel="Distance (mm)", ylabel=label, xlim=(0, None))
+    ax.legend(loc="upper right", fontsize=9)
     return ax
 
 

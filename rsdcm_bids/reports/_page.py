@@ -31,6 +31,11 @@ def _number(value: float | None, form: str = ".2f") -> str:
     return format(value, f"z{form}").replace("-", "−")
 
 
+def _probability(value: float) -> str:
+    """No estimate is certain, so none is rounded to 0 or 1."""
+    return "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else _number(value)
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader("rsdcm_bids.reports"),
     autoescape=True,
@@ -38,7 +43,7 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters["number"] = _number
+_TEMPLATES.filters |= {"number": _number, "probability": _probability}
 
 
 def render(template: str, **context: Any) -> Markup:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import matplotlib.style
 import numpy as np
@@ -34,6 +34,7 @@ _PAGE_STYLE: dict[Any, Any] = {
     "font.size": 10,
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
     "axes.titlesize": 11,
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
@@ -78,30 +79,39 @@ def shorten(name: str) -> str:
     return name if len(name) <= MAX_LABEL else f"{name[: half - 1]}…{name[-half:]}"
 
 
-def label_regions(axis: Axis, names: Sequence[str], networks: Sequence[str] | None) -> np.ndarray:
-    """Label regions that stand at 0, 1, ... in network order. Returns the networks' borders."""
-    order = network_order(networks, len(names))
-    blocks = [(name, len(list(run))) for name, run in groupby(sorted(networks or []))]
-    sizes = np.array([size for _, size in blocks])
-    if len(names) > MAX_NAMED_REGIONS and len(blocks) > 1:
-        centres = np.cumsum(sizes) - (sizes + 1) / 2
-        shown = _spaced(centres, len(names) / MAX_NAMED_REGIONS)
-        ticks, labels = centres[shown], [blocks[block][0] for block in shown]
+def network_borders(networks: Sequence[str] | None) -> np.ndarray:
+    """Where one network ends and the next begins, among regions at 0, 1, ... in their order."""
+    return np.cumsum([len(list(run)) for _, run in groupby(sorted(networks or []))])[:-1] - 0.5
+
+
+class Labels(NamedTuple):
+    places: np.ndarray
+    texts: list[str]
+    size: float
+    upright: bool
+    """Whether they would overlap side by side."""
+
+
+def region_labels(names: Sequence[str], networks: Sequence[str] | None) -> Labels:
+    """For regions that stand at 0, 1, ... in network order."""
+    order, borders = network_order(networks, len(names)), network_borders(networks)
+    if len(names) > MAX_NAMED_REGIONS and networks and len(borders):
+        centres = (np.r_[-0.5, borders] + np.r_[borders, len(names) - 0.5]) / 2
+        shown, blocks = _spaced(centres, len(names) / MAX_NAMED_REGIONS), sorted(set(networks))
+        places, texts = centres[shown], [blocks[block] for block in shown]
     else:
-        ticks = np.arange(0, len(names), -(-len(names) // MAX_NAMED_REGIONS))
-        labels = [names[order[tick]] for tick in ticks]
-    upright = (
-        cast(Axes, axis.axes).xaxis is axis and max(map(len, labels)) * len(labels) > LEVEL_LETTERS
-    )
-    axis.set_ticks(
-        ticks,
-        [shorten(label) for label in labels],
-        rotation=90 if upright else 0,
-        fontsize=9 if len(ticks) <= MAX_NAMED_REGIONS // 2 else 7,
-        parse_math=False,
-    )
+        places = np.arange(0, len(names), -(-len(names) // MAX_NAMED_REGIONS))
+        texts = [names[order[place]] for place in places]
+    size = 9 if len(places) <= MAX_NAMED_REGIONS // 2 else 7
+    upright = max(map(len, texts)) * len(texts) > LEVEL_LETTERS
+    return Labels(places, [shorten(text) for text in texts], size, upright)
+
+
+def label_regions(axis: Axis, names: Sequence[str], networks: Sequence[str] | None) -> None:
+    places, texts, size, upright = region_labels(names, networks)
+    rotation = 90 if upright and cast(Axes, axis.axes).xaxis is axis else 0
+    axis.set_ticks(places, texts, rotation=rotation, fontsize=size, parse_math=False)
     axis.set_tick_params(length=0)
-    return np.cumsum(sizes)[:-1] - 0.5
 
 
 def _spaced(positions: np.ndarray, gap: float) -> list[int]:

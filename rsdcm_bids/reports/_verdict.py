@@ -1,27 +1,30 @@
-"""A plain verdict on each run, from its status and from the records of its fits."""
+"""The two answers for each run, and what several runs have in common."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
-from rsdcm_bids._outcomes import FITTED
-from rsdcm_bids.derivatives._fit_record import FitRecord
+from rsdcm_bids._outcomes import FITTED, RunStatus
+from rsdcm_bids.analysis._reading import Reading
+from rsdcm_bids.derivatives._answers import (
+    DOUBTFUL,
+    SOUND,
+    limits,
+    reading,
+    run_concerns,
+    said_once,
+)
 from rsdcm_bids.derivatives._status import read_status
 from rsdcm_bids.derivatives._stored_fits import StoredFit
 
-USABLE, DOUBTFUL = "usable", "doubtful"
 OUTDATED = "The series were replaced after the fit was made. Fit it again."
-
-MAX_MEAN_DISPLACEMENT = 0.3
-"""mm. Resting-state studies commonly exclude scans from somewhere between 0.2 and 0.55."""
-MAX_UNCOVERED = 0.1
-"""Share of regions. The influence of missing regions is put down to those that remain."""
-MIN_RHO_FC = 0.7
-"""Fits of real scans reach about 0.9. A high value proves little, but a low one is a bad fit."""
-_DECIMAL = re.compile(r"-?\d+\.\d+")
+RUNS_NAMED = 3
+"""Of those that share a remark. The status tables have them all."""
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,24 @@ class Verdict:
     run: str
     atlas: str
     word: str
-    """usable, doubtful, skipped or failed"""
+    """sound, doubtful, skipped or failed"""
     doubts: list[str]
     notes: str
     """The status table's reason."""
+    readings: dict[str, Reading]
+    """By the fits' titles."""
+    limits: list[str]
     fits: list[StoredFit]
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.word in (SOUND, DOUBTFUL)
+
+
+class Remark(NamedTuple):
+    text: str
+    whose: str
+    """The runs that it concerns, in words. Empty if there is only one run."""
 
 
 def fit_title(fit: StoredFit) -> str:
@@ -43,52 +59,60 @@ def fit_title(fit: StoredFit) -> str:
 
 def judge_runs(status: Path, fits: Sequence[StoredFit]) -> list[Verdict]:
     """One verdict for each row of the status table, and for fits that it does not list yet."""
+    listed = read_status(status).to_dict("records") if status.exists() else []
+    rows = [RunStatus(**row) for row in listed]
+    known = {(row.output, row.atlas) for row in rows}
     by_output = defaultdict(list)
     for fit in fits:
         by_output[fit.record.run, fit.record.atlas or ""].append(fit)
-    rows = read_status(status).to_dict("records") if status.exists() else []
-    listed = {(row["output"], row["atlas"]) for row in rows}
     rows += [
-        {"run": run, "output": run, "atlas": atlas, "status": FITTED, "reason": ""}
+        RunStatus(run, FITTED, atlas=atlas, output=run)
         for run, atlas in by_output
-        if (run, atlas) not in listed
+        if (run, atlas) not in known
     ]
-    verdicts = []
-    for row in rows:
-        own = by_output.get((row["output"], row["atlas"]), [])
-        word, doubts = row["status"], _doubts(own)
-        if word == FITTED:
-            doubts = doubts if own else ["Its fits are no longer on the disk."]
-            word = DOUBTFUL if doubts else USABLE
-        verdicts.append(Verdict(row["run"], row["atlas"], word, doubts, row["reason"], own))
-    return verdicts
+    return [judge_run(row, by_output.get((row.output, row.atlas), [])) for row in rows]
 
 
-def _doubts(fits: Sequence[StoredFit]) -> list[str]:
-    """Each kind of doubt once, with the range of its figures and the fits that it concerns."""
-    kinds = defaultdict(list)
-    for fit in fits:
-        for doubt in (*[OUTDATED] * fit.is_outdated, *fit_doubts(fit.record)):
-            kinds[tuple(_DECIMAL.split(doubt))].append((fit_title(fit), _DECIMAL.findall(doubt)))
-    doubts = []
-    for words, cases in kinds.items():
-        titles, figures = zip(*cases, strict=True)
-        ranges = [
-            " to ".join(dict.fromkeys([min(column, key=float), max(column, key=float)]))
-            for column in zip(*figures, strict=True)
-        ]
-        text = "".join(chain(*zip(words, [*ranges, ""], strict=True)))
-        doubts.append(text if len(titles) == len(fits) else f"{text} ({'; '.join(titles)})")
-    return doubts
+def judge_run(row: RunStatus, fits: list[StoredFit]) -> Verdict:
+    records = [fit.record for fit in fits]
+    word, doubts = row.status, [OUTDATED] * any(fit.is_outdated for fit in fits)
+    doubts += run_concerns(records)
+    if word == FITTED:
+        doubts = doubts if fits else ["Its fits are no longer on the disk."]
+        word = DOUBTFUL if doubts else SOUND
+    readings = {fit_title(fit): reading(fit.record) for fit in fits}
+    own = list(dict.fromkeys(text for record in records for text in limits(record)))
+    return Verdict(row.run, row.atlas, word, doubts, row.reason, readings, own, fits)
 
 
-def fit_doubts(record: FitRecord) -> Iterator[str]:
-    """Doubts about the scan, then the fit's own, which cover convergence and censoring."""
-    if (displacement := record.mean_fd or 0) > MAX_MEAN_DISPLACEMENT:
-        yield f"The head moved much: mean framewise displacement is {displacement:.2f} mm."
-    uncovered, n_regions = len(record.uncovered), len(record.regions.names)
-    if uncovered > MAX_UNCOVERED * n_regions:
-        yield f"{uncovered} of the {n_regions} regions have no data."
-    if record.rho_fc is not None and record.rho_fc < MIN_RHO_FC:
-        yield f"The model reproduces the correlations poorly (r = {record.rho_fc:.2f})."
-    yield from record.diagnostics.warnings
+def shared_doubts(verdicts: Sequence[Verdict]) -> list[Remark]:
+    """Each kind of doubt once."""
+    fitted = [verdict for verdict in verdicts if verdict.is_fitted]
+    found = said_once((text, verdict.run) for verdict in fitted for text in verdict.doubts)
+    return list(_attribute(found, fitted))
+
+
+def shared_notes(verdicts: Sequence[Verdict]) -> list[Remark]:
+    """Each note on the fitted runs, and each limit of their fits, once."""
+    fitted = [verdict for verdict in verdicts if verdict.is_fitted]
+    # A run's notes are one text, of which another run may share some sentences.
+    owners = defaultdict(list)
+    for verdict in fitted:
+        for sentence in dict.fromkeys(filter(None, _SENTENCE_END.split(verdict.notes))):
+            owners[sentence].append(verdict.run)
+    notes = [(" ".join(texts), runs) for runs, texts in groupby(owners, owners.__getitem__)]
+    notes += said_once((text, verdict.run) for verdict in fitted for text in verdict.limits)
+    return list(_attribute(notes, fitted))
+
+
+def _attribute(
+    found: Iterable[tuple[str, list[str]]], verdicts: Sequence[Verdict]
+) -> Iterator[Remark]:
+    n_runs = len({verdict.run for verdict in verdicts})
+    for text, owners in found:
+        runs = list(dict.fromkeys(owners))
+        if len(runs) == n_runs:
+            yield Remark(text, f"all {n_runs} runs" if n_runs > 1 else "")
+        else:
+            more = f" and {len(runs) - RUNS_NAMED} more" * (len(runs) > RUNS_NAMED)
+            yield Remark(text, ", ".join(runs[:RUNS_NAMED]) + more)

@@ -127,10 +127,7 @@ def make_fits(
         _check_extent(problem.covered, problem.origin.n_volumes, options, memory_mb)
         _fit_and_publish(problem, options, n_jobs)
     retire_replaced(store, list(fits.values()), problem.origin)
-    doubts = (
-        text for table in fits.values() for text in FitRecord.read(table).diagnostics.warnings
-    )
-    return Outcome(FITTED, problem.note, tuple(fits.values()), reused, tuple(dict.fromkeys(doubts)))
+    return Outcome(FITTED, problem.note, tuple(fits.values()), reused)
 
 
 def current_fits(tables: Sequence[Path], network: str | None, options: ModelOptions) -> list[Path]:
@@ -329,7 +326,8 @@ def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
     found = diagnose(model, series)
     if problem.structure_file:
         weights = read_structure(problem.structure_file, problem.parcels)
-        found["Warnings"] = [*doubt_structure(weights), *found["Warnings"]]
+        found["StructureWarnings"] = doubt_structure(weights)
+        found["Warnings"] = [*found["StructureWarnings"], *found["Warnings"]]
     delays = status = None
     if model.method != "em":
         each = iter(model.delay_.round(3).tolist())

@@ -89,6 +89,8 @@ class Plan:
     subjects: list[SubjectPlan]
     series: SeriesOptions
     model: ModelOptions
+    command: str = ""
+    """The command line, for the reports."""
 
     @property
     def networks(self) -> list[str]:

@@ -32,6 +32,7 @@ from rsdcm_bids.derivatives._series_record import (
 from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
 from rsdcm_bids.regions._extraction import extract
+from rsdcm_bids.reports._carpet import carpet_png
 from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.tables._series import SeriesTable, read_series_table
 
@@ -43,6 +44,7 @@ class _Series(NamedTuple):
     coverage: np.ndarray | None
     placement: str | None = None
     overlay: bytes | None = None
+    carpet: bytes | None = None
 
 
 class SeriesJob(NamedTuple):
@@ -98,9 +100,8 @@ def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any)
         )
         series = pd.DataFrame(made.values, columns=list(atlas.names))
         origin = replace(origin, atlas_placement=made.placement)
-        publish_series(
-            store, table, series, origin, mark, coverage=made.coverage, overlay=made.overlay
-        )
+        pictures = {"overlay": made.overlay, "carpet": made.carpet}
+        publish_series(store, table, series, origin, mark, coverage=made.coverage, **pictures)
     if not (out_dir / "dataset_description.json").exists():
         describe_dataset(out_dir, dataset_root(path))
     return Outcome(FITTED, " ".join(run.warnings), (table,), reused)
@@ -170,7 +171,10 @@ def _extract_and_denoise(
     )
     values, preview = denoise(extraction.series, run.denoising), extraction.preview
     overlay = overlay_png(preview.mean, preview.labels, preview.affine) if preview else None
-    return _Series(values, extraction.coverage, extraction.placement, overlay)
+    carpet = None
+    if run.denoising.names:
+        carpet = carpet_png(extraction.series, run.denoising.keep, atlas.networks)
+    return _Series(values, extraction.coverage, extraction.placement, overlay, carpet)
 
 
 def _take_from_xcpd(

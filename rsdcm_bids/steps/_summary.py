@@ -9,6 +9,7 @@ from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids._names import dataset_root
 from rsdcm_bids._outcomes import FITTED, Outcome, RunStatus
 from rsdcm_bids.datasets._dataset import is_parcellated
+from rsdcm_bids.derivatives._commands import record_command
 from rsdcm_bids.derivatives._replacement import discarded_results, retire_discarded
 from rsdcm_bids.derivatives._status import status_rows, update_status
 from rsdcm_bids.derivatives._store import Store
@@ -25,6 +26,7 @@ def summarise(
     networks: Sequence[str],
     outcomes: Mapping[str, Outcome],
     truth: Any = None,
+    command: str = "",
 ) -> Outcome:
     """Write a subject's status table, from the `outcomes` of its steps by name, and its report."""
     store = Store(out_dir, plan.subject)
@@ -36,6 +38,7 @@ def summarise(
         update_status(store, rows, plan.unselected)
         reused = truth is None and store.report_is_current()
         if not reused:
+            record_command(store, command)
             write_subject_report(out_dir, plan.subject, truth=truth)
         doubts = [f"{t.name} is superseded: its run is gone from the input." for t in discarded]
         doubts += _left_behind(store, rows)

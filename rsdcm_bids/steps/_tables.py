@@ -13,6 +13,7 @@ from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids._files import require_content
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids._outcomes import FAILED, FITTED, Outcome, RunStatus, attempt, conclude
+from rsdcm_bids.derivatives._commands import record_command
 from rsdcm_bids.derivatives._formats import table_bytes
 from rsdcm_bids.derivatives._series_files import TABLE_ENDING
 from rsdcm_bids.derivatives._status import status_rows, update_status
@@ -44,6 +45,7 @@ def fit_tables(
     model: ModelOptions,
     threads: int,
     mem_mb: float,
+    command: str = "",
 ) -> tuple[list[RunStatus], bool]:
     """Fit each table, or all as one, and write the status table and the report.
 
@@ -65,6 +67,7 @@ def fit_tables(
             update_status(call.store, rows)
             write_citation(out_dir, call.store.fits().values())
             if not call.store.report_is_current():
+                record_command(call.store, command)
                 write_folder_report(out_dir)
     return rows, any_usable
 
@@ -98,9 +101,8 @@ def _fit_group(call: _Call, paths: Sequence[Path], label: str) -> tuple[list[Run
             with threadpool_limits(1):
                 fit = attempt(partial(step, files, None, call.model))
             if fit.status == FITTED:
-                notes = [made.reason for made in copies.values() if made.files]
                 fitted = ", ".join(names[path] for path, made in copies.items() if made.files)
-                fit.log(f"{label} {fitted}", time.monotonic() - start, notes)
+                fit.log(f"{label} {fitted}", time.monotonic() - start)
     rows = [
         conclude(RunStatus(names[path], FAILED, source=str(path)), copies[path], {"": fit})
         for path in paths

@@ -1,0 +1,226 @@
+"""Edges and regions on a glass brain, from the side and from above."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path as FilePath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patches import PathPatch, Polygon
+from matplotlib.path import Path
+from numpy.typing import ArrayLike
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.analysis._reading import PROBABLE
+from rsdcm_bids.reports._network_plots import N_STRONGEST, shade, strongest_edges
+from rsdcm_bids.reports._style import COOL, GREY, INK, WARM, axes_or_new, labelled, shorten
+
+OUTLINE_FILE = FilePath(__file__).parents[1] / "data" / "brain_outline.npz"
+FAINT = 0.1
+"""Share of the strongest pair below which a pair is not worth a line."""
+DELAY_SCALE = 1.5
+"""Seconds. The same on every page, and about as much as vessels delay a region."""
+
+# Lengths are in mm of the brain.
+_GAP, _KEY_WIDTH = 8.0, 118.0
+_BOW, _MIN_BOW = 0.14, 13.0
+"""An edge bends by this share of its length, and at least so far that a short one is a loop."""
+_HEAD, _CLEARANCE, _LABEL_DISTANCE = 5.5, 1.8, 5.0
+
+
+class Link(NamedTuple):
+    """An edge to draw. Without an arrow it stands for its pair, whose direction is open."""
+
+    target: int
+    source: int
+    arrow: bool
+
+
+@dataclass(frozen=True)
+class _View:
+    """`plane` picks two of x, y and z, and `shift` moves them to the view's place in the axes."""
+
+    plane: list[int]
+    shift: np.ndarray
+
+    def project(self, places: np.ndarray) -> np.ndarray:
+        return places[:, self.plane] + self.shift
+
+
+def strongest_pairs(
+    values: np.ndarray, direction: np.ndarray, n_pairs: int = N_STRONGEST
+) -> list[Link]:
+    """Each by its probable direction if it has one, and otherwise by its larger edge."""
+    sizes = np.nan_to_num(np.abs(values))
+    both = np.triu(sizes + sizes.T, 1)
+    links = []
+    for i, j in strongest_edges(np.where(both >= FAINT * both.max(), both, 0), n_pairs):
+        arrow = bool(direction[i, j] >= PROBABLE or direction[j, i] >= PROBABLE)
+        forward = direction[i, j] >= PROBABLE if arrow else sizes[i, j] >= sizes[j, i]
+        links.append(Link(i, j, arrow) if forward else Link(j, i, arrow))
+    return links
+
+
+def numbered(links: Sequence[Link]) -> dict[int, int]:
+    """The number that each linked region bears in a picture, by its position in the matrix."""
+    regions = dict.fromkeys(region for link in links for region in (link.source, link.target))
+    return {region: number for number, region in enumerate(regions, 1)}
+
+
+def plot_brain_edges(
+    connectivity: pd.DataFrame | np.ndarray,
+    centroids: ArrayLike,
+    *,
+    n_edges: int = N_STRONGEST,
+    direction: pd.DataFrame | np.ndarray | None = None,
+    key: bool = False,
+    fixed_scale: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the strongest edges on nilearn's glass brain.
+
+    Parameters
+    ----------
+    connectivity : DataFrame or array, [target, source]
+    centroids : array, [region, 3]
+        MNI coordinates in mm.
+    n_edges : int
+        How many to draw. Width follows strength, and negative edges are dashed.
+    direction : DataFrame or array, [target, source], optional
+        A fit's ``direction_probability_``. Each pair is then one line, with an arrowhead only
+        where that reaches 0.95. Without it every edge is an arrow, which suits a known network.
+    key : bool
+        Number the regions, and list their names and coordinates.
+    fixed_scale : bool
+        Take widths from the scale of `plot_connectivity`, and not from the strongest edge.
+    ax : Axes, optional
+        The space that a side view and a top view share. It is returned.
+    """
+    values, names = labelled(connectivity)
+    places = np.asarray(centroids, float)
+    if places.shape != (len(values), 3):
+        raise InputError(f"centroids must have shape ({len(values)}, 3), not {places.shape}.")
+    if direction is None:
+        links = [Link(*edge, True) for edge in strongest_edges(values, n_edges)]
+    elif np.shape(direction) == values.shape:
+        links = strongest_pairs(values, np.asarray(direction, float), n_edges)
+    else:
+        raise InputError(f"direction must have shape {values.shape}, not {np.shape(direction)}.")
+    strengths = np.array([values[link.target, link.source] for link in links])
+    shades = shade(strengths, None if fixed_scale else np.abs(strengths).max(initial=0))
+    ax, numbers = axes_or_new(ax), numbered(links)
+    for view in _draw_views(ax, _KEY_WIDTH if key else 0):
+        points = view.project(places)
+        ax.plot(*points.T, "o", color=GREY, markersize=2.5)
+        ax.plot(*points[list(numbers)].T, "o", color=INK, markersize=3.5, zorder=4)
+        for link, strength in zip(links[::-1], shades[::-1], strict=True):
+            _draw_link(ax, points[link.source], points[link.target], strength, link.arrow)
+        if key:
+            for number, (x, y) in enumerate(_free_spots(points[list(numbers)]), 1):
+                ax.text(x, y, str(number), size=8, ha="center", va="center", zorder=5)
+    if key:
+        _write_key(ax, [(names[region], places[region]) for region in numbers])
+    ax.legend(
+        [Line2D([], [], color=WARM), Line2D([], [], color=COOL, linestyle="--")],
+        ["positive", "negative"],
+        loc="lower left",
+        ncols=2,
+        borderaxespad=0,
+        fontsize=9,
+    )
+    return ax
+
+
+def plot_delays(delays: np.ndarray, places: np.ndarray, *, ax: Axes) -> Axes:
+    """Draw each region at its place [region, 3]: late ones point up, and early ones down."""
+    colours = ScalarMappable(Normalize(-DELAY_SCALE, DELAY_SCALE), "PuOr_r")
+    size = float(np.clip(400 / np.sqrt(len(delays)), 20, 70))
+    points = np.vstack([view.project(places) for view in _draw_views(ax, 50)])
+    delays = np.tile(delays, 2)
+    for marker, own in (("^", delays >= 0), ("v", delays < 0)):
+        (x, y), fill = points[own].T, colours.to_rgba(delays[own])
+        ax.scatter(x, y, size, fill, marker=marker, edgecolors=INK, linewidths=0.3)
+    bar = ax.figure.colorbar(colours, cax=ax.inset_axes((0.89, 0.22, 0.015, 0.66)))
+    bar.set_ticks([-1, 0, 1], labels=["1 s early", "mean", "1 s late"], size=9)
+    return ax
+
+
+@cache
+def _outlines() -> dict[str, np.ndarray]:
+    with np.load(OUTLINE_FILE) as file:
+        return dict(file)
+
+
+def _draw_views(ax: Axes, spare: float) -> list[_View]:
+    """Both outlines side by side, on one scale, with `spare` mm to their right."""
+    views, left, top = [], 0.0, 0.0
+    for direction, plane, sides in (("x", [1, 2], "PA"), ("z", [0, 1], "LR")):
+        points, widths, (x0, x1, y0, y1) = (
+            _outlines()[f"{direction}_{part}"] for part in ("points", "widths", "bounds")
+        )
+        views.append(_View(plane, np.array([left - x0, -(y0 + y1) / 2])))
+        for width in np.unique(widths):
+            ax.plot(*(points[widths == width] + views[-1].shift).T, color=GREY, lw=0.6 * width)
+        for share, side in zip((0.06, 0.94), sides, strict=True):
+            ax.text(left + share * (x1 - x0), 0.44 * (y1 - y0), side, ha="center", color="#666666")
+        left, top = left + x1 - x0 + _GAP, max(top, (y1 - y0) / 2)
+    ax.set(xlim=(0, left + spare), ylim=(-top - _GAP, top + _GAP / 2), aspect="equal")
+    ax.set_axis_off()
+    return views
+
+
+def _draw_link(ax: Axes, start: np.ndarray, end: np.ndarray, strength: float, arrow: bool) -> None:
+    """A curve that bends to its right, so that the two directions of a pair stay apart."""
+    length = float(np.linalg.norm(end - start))
+    along = (end - start) / length if length else np.array([1.0, 0.0])
+    bow = max(_BOW * length, _MIN_BOW) * np.array([along[1], -along[0]])
+    # Negative for a short edge, whose control points then spread outwards.
+    inset = min(length / 4, (length - 1.5 * _MIN_BOW) / 2.5) * along
+    controls = [start, start + bow + inset, end + bow - inset, end]
+    colour = WARM if strength > 0 else COOL
+    if arrow:
+        heading = (end - controls[2]) / np.linalg.norm(end - controls[2])
+        tip, across = end - _CLEARANCE * heading, 0.4 * _HEAD * np.array([heading[1], -heading[0]])
+        controls[3] = base = tip - _HEAD * heading
+        ax.add_artist(Polygon([tip, base + across, base - across], color=colour, lw=0, zorder=3))
+    ax.add_artist(
+        PathPatch(
+            Path(controls, [Path.MOVETO, *[Path.CURVE4] * 3]),
+            fill=False,
+            color=colour,
+            linestyle="-" if strength > 0 else (0, (2.5, 1.5)),
+            linewidth=0.3 + 2.2 * abs(strength),
+            zorder=3,
+        )
+    )
+
+
+def _free_spots(points: np.ndarray) -> Iterator[np.ndarray]:
+    """For each point's label, the spot beside it that is farthest from the points and labels."""
+    angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
+    ring, taken = _LABEL_DISTANCE * np.c_[np.cos(angles), np.sin(angles)], points
+    for own, point in enumerate(points):
+        others = np.delete(taken, own, axis=0)
+        room = np.linalg.norm((point + ring)[:, None] - others, axis=2).min(axis=1)
+        taken = np.vstack([taken, point + ring[room.argmax()]])
+        yield taken[-1]
+
+
+def coordinates(place: Sequence[float] | np.ndarray) -> str:
+    return ", ".join(f"{mm:z.0f}" for mm in place).replace("-", "−")
+
+
+def _write_key(ax: Axes, regions: Sequence[tuple[str, np.ndarray]]) -> None:
+    lines = [
+        f"{number:\u2007>2}  {shorten(name)} ({coordinates(place)})"
+        for number, (name, place) in enumerate(regions, 1)
+    ]
+    size = min(8.5, 185 / max(len(lines), 1), 280 / max(map(len, lines), default=1))
+    left = ax.get_xlim()[1] - _KEY_WIDTH
+    ax.text(left, 0, "\n".join(lines), size=size, va="center", linespacing=1.35, parse_math=False)
