@@ -28,10 +28,12 @@ DELAY_SCALE = 1.5
 """Seconds. The same on every page, and about as much as vessels delay a region."""
 
 # Lengths are in mm of the brain.
-_GAP, _KEY_WIDTH = 8.0, 118.0
+_GAP, _ARCS, _NAMES = 8.0, 36.0, 122.0
+"""Widths: between the views, and of the two parts of the key."""
+_KEY_HEIGHT, _KEY_ROW = 190.0, 18.0
 _BOW, _MIN_BOW = 0.14, 13.0
 """An edge bends by this share of its length, and at least so far that a short one is a loop."""
-_HEAD, _CLEARANCE, _LABEL_DISTANCE = 5.5, 1.8, 5.0
+_HEAD, _LABEL_DISTANCE = 6.5, 5.0
 
 
 class Link(NamedTuple):
@@ -96,7 +98,8 @@ def plot_brain_edges(
         A fit's ``direction_probability_``. Each pair is then one line, with an arrowhead only
         where that reaches 0.95. Without it every edge is an arrow, which suits a known network.
     key : bool
-        Number the regions, and list their names and coordinates.
+        Number the regions and list their names and coordinates, with the same edges as arcs
+        beside the list. Edges that crowd each other on the brain stand apart there.
     fixed_scale : bool
         Take widths from the scale of `plot_connectivity`, and not from the strongest edge.
     ax : Axes, optional
@@ -115,17 +118,20 @@ def plot_brain_edges(
     strengths = np.array([values[link.target, link.source] for link in links])
     shades = shade(strengths, None if fixed_scale else np.abs(strengths).max(initial=0))
     ax, numbers = axes_or_new(ax), numbered(links)
-    for view in _draw_views(ax, _KEY_WIDTH if key else 0):
+    for view in _draw_views(ax, _ARCS + _NAMES if key else 0):
         points = view.project(places)
         ax.plot(*points.T, "o", color=GREY, markersize=2.5)
         ax.plot(*points[list(numbers)].T, "o", color=INK, markersize=3.5, zorder=4)
         for link, strength in zip(links[::-1], shades[::-1], strict=True):
-            _draw_link(ax, points[link.source], points[link.target], strength, link.arrow)
+            _draw_link(ax, _bend(points[link.source], points[link.target]), strength, link.arrow)
         if key:
             for number, (x, y) in enumerate(_free_spots(points[list(numbers)]), 1):
                 ax.text(x, y, str(number), size=8, ha="center", va="center", zorder=5)
-    if key:
-        _write_key(ax, [(names[region], places[region]) for region in numbers])
+    if key and links:
+        rows = _write_key(ax, [(names[region], places[region]) for region in numbers])
+        row = dict(zip(numbers, rows, strict=True))
+        for link, strength in zip(links[::-1], shades[::-1], strict=True):
+            _draw_link(ax, _arc(row[link.source], row[link.target]), strength, link.arrow)
     ax.legend(
         [Line2D([], [], color=WARM), Line2D([], [], color=COOL, linestyle="--")],
         ["positive", "negative"],
@@ -175,20 +181,32 @@ def _draw_views(ax: Axes, spare: float) -> list[_View]:
     return views
 
 
-def _draw_link(ax: Axes, start: np.ndarray, end: np.ndarray, strength: float, arrow: bool) -> None:
-    """A curve that bends to its right, so that the two directions of a pair stay apart."""
+def _bend(start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+    """A cubic's four points. It bends to its right, so the two directions of a pair stay apart."""
     length = float(np.linalg.norm(end - start))
     along = (end - start) / length if length else np.array([1.0, 0.0])
     bow = max(_BOW * length, _MIN_BOW) * np.array([along[1], -along[0]])
     # Negative for a short edge, whose control points then spread outwards.
     inset = min(length / 4, (length - 1.5 * _MIN_BOW) / 2.5) * along
-    controls = [start, start + bow + inset, end + bow - inset, end]
+    return [start, start + bow + inset, end + bow - inset, end]
+
+
+def _arc(start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+    """Between two rows of the key. Its reach grows with their distance, so arcs nest."""
+    share = np.sqrt(abs(end[1] - start[1]) / _KEY_HEIGHT)
+    reach = np.array([_MIN_BOW + share * _ARCS * (0.9 if end[1] > start[1] else 1), 0])
+    return [start, start - reach, end - reach, end]
+
+
+def _draw_link(ax: Axes, controls: list[np.ndarray], strength: float, arrow: bool) -> None:
+    """The arrowhead sits halfway. At a region, it would seem to end every line that meets there."""
     colour = WARM if strength > 0 else COOL
     if arrow:
-        heading = (end - controls[2]) / np.linalg.norm(end - controls[2])
-        tip, across = end - _CLEARANCE * heading, 0.4 * _HEAD * np.array([heading[1], -heading[0]])
-        controls[3] = base = tip - _HEAD * heading
-        ax.add_artist(Polygon([tip, base + across, base - across], color=colour, lw=0, zorder=3))
+        middle, tangent = np.array([[1, 3, 3, 1], [-1, -1, 1, 1]]) @ np.array(controls) / 8
+        half = _HEAD / 2 * tangent / np.linalg.norm(tangent)
+        across = 0.8 * np.array([half[1], -half[0]])
+        corners = [middle + half, middle - half + across, middle - half - across]
+        ax.add_artist(Polygon(corners, color=colour, linewidth=0, zorder=3))
     ax.add_artist(
         PathPatch(
             Path(controls, [Path.MOVETO, *[Path.CURVE4] * 3]),
@@ -216,11 +234,18 @@ def coordinates(place: Sequence[float] | np.ndarray) -> str:
     return ", ".join(f"{mm:z.0f}" for mm in place).replace("-", "−")
 
 
-def _write_key(ax: Axes, regions: Sequence[tuple[str, np.ndarray]]) -> None:
+def _write_key(ax: Axes, regions: Sequence[tuple[str, np.ndarray]]) -> np.ndarray:
+    """List the regions, and return the point [region, 2] at which each row starts."""
     lines = [
-        f"{number:\u2007>2}  {shorten(name)} ({coordinates(place)})"
+        f"{number}  {shorten(name)} ({coordinates(place)})"
         for number, (name, place) in enumerate(regions, 1)
     ]
-    size = min(8.5, 185 / max(len(lines), 1), 280 / max(map(len, lines), default=1))
-    left = ax.get_xlim()[1] - _KEY_WIDTH
-    ax.text(left, 0, "\n".join(lines), size=size, va="center", linespacing=1.35, parse_math=False)
+    step, x = min(_KEY_ROW, _KEY_HEIGHT / len(lines)), ax.get_xlim()[1] - _NAMES
+    heights = step * ((len(lines) - 1) / 2 - np.arange(len(lines)))
+    # A point of type is about 0.73 mm here, and a letter 0.6 points wide for each of its size.
+    size = min(8.5, 1.15 * step, 2.3 * _NAMES / max(map(len, lines)))
+    for line, y in zip(lines, heights, strict=True):
+        ax.text(x + _LABEL_DISTANCE, y, line, size=size, va="center", parse_math=False)
+    rows = np.c_[np.full(len(lines), x), heights]
+    ax.plot(*rows.T, "o", color=INK, markersize=3.5, zorder=4)
+    return rows

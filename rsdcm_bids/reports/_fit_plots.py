@@ -159,9 +159,12 @@ def shade_censored(ax: Axes, censored: np.ndarray, minutes: float, **style: Any)
 
 
 def plot_by_distance(
-    matrices: dict[str, np.ndarray], places: np.ndarray, label: str, *, ax: Axes
+    matrices: dict[str, np.ndarray], places: np.ndarray, label: str, least_top: float, *, ax: Axes
 ) -> Axes:
-    """Draw the pairs of the first symmetric matrix against their distance, and each's medians."""
+    """Draw the pairs of the first symmetric matrix against their distance, and each's medians.
+
+    The axis reaches `least_top` or more, so that chance does not look like a trend.
+    """
     pairs = np.triu_indices(len(places), 1)
     distance = np.linalg.norm(places[pairs[0]] - places[pairs[1]], axis=1)
     ax.axhline(0, color=INK, linewidth=0.6)
@@ -171,7 +174,9 @@ def plot_by_distance(
     for (name, matrix), form, colour in zip(matrices.items(), "-:", (INK, WARM), strict=False):
         medians = [[np.median(distance[own]), np.median(matrix[pairs][own])] for own in groups]
         ax.plot(*np.transpose(medians), f".{form}", color=colour, linewidth=2, label=name)
+    bottom, top = ax.get_ylim()
     ax.set(xlabel="Distance (mm)", ylabel=label, xlim=(0, None))
+    ax.set_ylim(min(bottom, -least_top / 3), max(top, least_top))
     ax.legend(loc="upper right", fontsize=9)
     return ax
 

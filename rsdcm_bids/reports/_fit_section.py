@@ -128,8 +128,9 @@ def _draw_anatomy(
         delays = draw(plot_delays, model.delay_, places, size=size, margins=(0, 0, 0.2, 0))
     if record.blur_status == REMOVED:
         given, fitted = fast_correlations(model, [run.to_numpy() for run in runs])
-        curves, label = {"as given": given, "blur removed": fitted}, "Correlation of fast noise"
+        curves = {"as given": given, "blur removed": fitted}
+        axis = "Correlation of fast noise", 1.0
     else:
         curves = {"median": (model.connectivity_ + model.connectivity_.T) / 2}
-        label = "Influence (Hz)"
-    return delays, draw(plots.plot_by_distance, curves, places, label, **_SMALL)
+        axis = _INFLUENCE, 0.1
+    return delays, draw(plots.plot_by_distance, curves, places, *axis, **_SMALL)

@@ -74,7 +74,7 @@ def draw_brain(matrix: pd.DataFrame, regions: Regions, **options: Any) -> Pictur
     off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]
     if None in regions.centroids or not np.nan_to_num(off_diagonal).any():
         return None
-    options |= {"key": True, "size": (PAGE_WIDTH, 4.2), "margins": (0, 0, 0, 0)}
+    options |= {"key": True, "size": (PAGE_WIDTH, 3.9), "margins": (0, 0, 0, 0)}
     return draw(plot_brain_edges, matrix, regions.centroids, **options)
 
 
@@ -123,7 +123,7 @@ def _write_labels(ax: Axes, labels: Labels, pad: float, margins: tuple[float, fl
     """As plain texts: ticks would take four times as long. Lengths are shares of the axes."""
     ax.set(xticks=[], yticks=[])
     style: dict[str, Any] = {"size": labels.size, "parse_math": False, "rotation_mode": "anchor"}
-    beside = style | {"ha": "right", "va": "center_baseline"}
+    beside: dict[str, Any] = style | {"ha": "right", "va": "center_baseline"}
     under: dict[str, Any] = (
         beside | {"rotation": 90} if labels.upright else style | {"ha": "center", "va": "top"}
     )

@@ -16,6 +16,9 @@ from rsdcm_bids.reports._page import render
 from rsdcm_bids.reports._pictures import HALF, Picture, draw, place_axes
 from rsdcm_bids.reports._style import PAGE_WIDTH, data_uri, page_figure, svg_uri
 
+WELL_COVERED = 0.9
+"""If every parcel has this share, a picture of their coverage would be a plain box."""
+
 # Inches.
 _ROW, _BETWEEN, _LEFT, _RIGHT, _BELOW, _ABOVE = 1.25, 0.1, 0.8, 0.15, 0.5, 0.35
 
@@ -34,7 +37,7 @@ def scan_html(path: Path, out_dir: Path, said: str) -> Markup:
     label = "After\ndenoising" if record.confounds else "As given"
     carpets[label] = carpet(series, ~censored, record.parcels.networks)
     shares = read_coverage(path) if record.settings else None
-    if record.settings and shares is not None and not (shares == 1).all():
+    if record.settings and shares is not None and not (shares >= WELL_COVERED).all():
         coverage = draw(
             plot_coverage,
             shares,

@@ -54,7 +54,7 @@ class Remark(NamedTuple):
 
 def fit_title(fit: StoredFit) -> str:
     """What tells a fit from the others of its run."""
-    return ", ".join(filter(None, [fit.record.network, fit.desc]))
+    return f"{fit.record.network or 'All regions'}, {fit.desc}"
 
 
 def judge_runs(status: Path, fits: Sequence[StoredFit]) -> list[Verdict]:

@@ -1,9 +1,12 @@
 import json
 
 import numpy as np
+import pytest
 
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis import diagnose
+from rsdcm_bids.analysis._neighbours import fast_correlations
+from rsdcm_bids.analysis._reading import Evidence
 from rsdcm_bids.model import paper_network, simulate_bold
 
 
@@ -16,19 +19,59 @@ def test_a_real_network_passes():
     result = check(simulate_bold(paper_network(), 600, 2.0))
     assert result["HeldOutGain"] > 0.5
     assert min(result["SplitHalfAgreement"], result["SplitHalfDirectionAgreement"]) > 0.7
-    assert result["Warnings"] == []
+    assert result["Warnings"] == [] and result["Readable"] == "directions"
 
 
 def test_unconnected_regions_are_said_not_to_carry_a_network():
-    warnings = " ".join(check(simulate_bold(-0.5 * np.eye(10), 300, 2.0))["Warnings"])
-    assert "no better than a model with no connections" in warnings
-    assert "different networks" in warnings
+    result = check(simulate_bold(-0.5 * np.eye(10), 300, 2.0))
+    assert result["Readable"] == "nothing" and result["ProbableDirections"] == 0
+    (warning,) = result["Warnings"]
+    assert "different networks" in warning
+
+
+def test_two_regions_are_judged_by_what_they_predict():
+    coupled, apart = (check(simulate_bold([[-0.5, 0], [a, -0.5]], 400, 2.0)) for a in (0.5, 0))
+    assert coupled["SplitHalfPairAgreement"] is None and coupled["Readable"] != "nothing"
+    assert apart["Readable"] == "nothing" and "no better than" in apart["Warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "word", "why"),
+    [
+        ({}, "directions", "for 3 of the pairs"),
+        ({"gain": -9.0}, "directions", "agree"),
+        ({"direction_agreement": 0.13}, "pairs", "r = 0.13"),
+        ({"n_directions": 0}, "pairs", "0.95"),
+        ({"n_directions": None}, "pairs", "no probabilities"),
+        ({"pair_agreement": 0.29}, "nothing", "r = 0.29"),
+        ({"n_regions": 5, "gain": 0.0}, "nothing", "no better than"),
+        ({"converged": False}, "nothing", "converged"),
+    ],
+)
+def test_each_reading_needs_all_its_evidence(changes, word, why):
+    good = {"n_regions": 30, "converged": True, "gain": 1.0, "n_directions": 3}
+    good |= {"pair_agreement": 0.6, "direction_agreement": 0.5}
+    reading = Evidence(**good | changes).reading()
+    assert reading.word == word and why in reading.why
+
+
+def test_fast_correlations_show_blur_and_its_removal():
+    rng, places = np.random.default_rng(0), np.c_[10.0 * np.arange(12), np.zeros((12, 2))]
+    mixing = np.eye(12) + 0.25 * (np.eye(12, k=1) + np.eye(12, k=-1))
+    slow = 5 * np.sin(np.arange(900) / 5)[:, None]
+    series = rng.normal(size=(900, 12)) @ mixing + slow
+    series[100::37] = np.nan
+    model = SparseDCM(2.0, positions=places, temper=1.0).fit(series)
+    given, fitted = fast_correlations(model, [series])
+    assert np.diag(given, 1).mean() == pytest.approx(0.5 / 1.125, abs=0.05)
+    assert abs(np.diag(fitted, 1).mean()) < 0.1 and abs(np.diag(given, 5).mean()) < 0.05
 
 
 def test_halves_with_reversed_edges_disagree_on_direction():
     truth = -0.6 * np.eye(6) + 0.45 * np.eye(6, k=1)
     result = check([simulate_bold(a, 500, 2.0) for a in (truth, truth.T)])
     assert result["SplitHalfDirectionAgreement"] < -0.5
+    assert result["Readable"] == "pairs" and result["SplitHalfPairAgreement"] > 0.7
     assert any("directions" in warning for warning in result["Warnings"])
 
 

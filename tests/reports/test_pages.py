@@ -11,17 +11,14 @@ from PIL import Image
 
 from rsdcm_bids._outcomes import FAILED, SKIPPED, RunStatus
 from rsdcm_bids.cli._tools import main
-from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import read_matrix
 from rsdcm_bids.derivatives._status import update_status
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.reports import _page
 from rsdcm_bids.reports._pictures import draw_matrix
 from rsdcm_bids.reports._subject import write_subject_report
-from rsdcm_bids.reports._verdict import judge_runs
 from rsdcm_bids.steps._group import run_group_level
 from tests.steps.group_study import chain, fit_quickly, write_xcpd_run
 
@@ -61,43 +58,6 @@ def out(tmp_path_factory):
     return out
 
 
-@pytest.fixture(scope="module")
-def browser():
-    sync_api = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
-    flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-    with sync_api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=flags)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens pages, and afterwards checks that they raised no error and fetched nothing."""
-    context = browser.new_context(offline=True)
-    page, faults = context.new_page(), []
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on(
-        "request",
-        lambda request: (
-            request.is_navigation_request()
-            or request.url.startswith("data:")
-            or faults.append(request.url)
-        ),
-    )
-
-    def visit(path):
-        page.goto(path.as_uri())
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert page.locator("script").count() == 1
-        return page
-
-    yield visit
-    context.close()
-    assert faults == []
-
-
 def hover(page, image, row, column):
     """The tip's lines when the pointer is over a cell, by its place in the picture."""
     image.scroll_into_view_if_needed()
@@ -113,7 +73,7 @@ def hover(page, image, row, column):
 
 def test_a_subjects_page_in_the_browser(out, visit):
     page = visit(out / "sub-1.html")
-    assert "<script>" in page.locator("td").all_inner_texts()
+    assert "<script>" in page.locator("td").all_text_contents()
     summary = page.inner_text("#summary")
     assert "skipped" in summary and "Only <i>9</i> s." in summary
     text = page.inner_text("body")
@@ -140,39 +100,11 @@ def test_the_group_page_in_the_browser(out, visit):
     assert re.search(r"failed\s+No confounds", page.inner_text("#summary"))
 
 
-def edited(fit, **keys):
-    """The fit, as if its sidecar held other values."""
-    return StoredFit(fit.path, FitRecord.from_json(fit.record.to_json() | keys))
-
-
-def test_the_verdict_follows_the_sidecar(out):
-    def verdict(**changes):
-        fits = [edited(fit, Warnings=[]) for fit in find_fits(out / "sub-4")]
-        fits[0] = edited(fits[0], **changes)
-        (only,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
-        return f"{only.word}: {' '.join(only.doubts)}"
-
-    assert verdict() == "usable: "
-    assert "0.45 mm" in verdict(MeanFramewiseDisplacement=0.45)
-    assert "1 of the 4 regions" in verdict(UncoveredRegions=["d&e"])
-    assert "r = 0.30" in verdict(RhoFC=0.3)
-    assert verdict(Warnings=["Too short."]) == "doubtful: Too short. (Whole, ar)"
-
-
-def test_a_doubt_that_fits_share_is_said_once_with_its_range(out):
-    fits = [
-        edited(fit, Warnings=[f"Halves differ (r = {value})."])
-        for fit, value in zip(find_fits(out / "sub-4"), ("0.12", "-0.30"), strict=True)
-    ]
-    (verdict,) = judge_runs(out / "sub-4/sub-4_status.tsv", fits)
-    assert verdict.doubts == ["Halves differ (r = -0.30 to 0.12)."]
-
-
 def test_a_damaged_model_costs_only_its_own_section(out, tmp_path):
     shutil.copytree(out / "sub-2", tmp_path / "sub-2")
     next(tmp_path.glob("sub-2/func/*white_model.npz")).write_bytes(b"PK")
     text = write_subject_report(tmp_path, "2").read_text()
-    assert text.count("Cannot be shown") == 1 and text.count("Strongest edges") == 1
+    assert text.count("Cannot be shown") == 1 and text.count("All edges") == 1
 
 
 def test_tables_get_the_same_report_with_a_brain_where_regions_are_known(tmp_path):
@@ -182,7 +114,7 @@ def test_tables_get_the_same_report_with_a_brain_where_regions_are_known(tmp_pat
     options = ["--tr", "2", "--method", "em", "--noise", "white", "-o", str(tmp_path / "out")]
     assert main(["fit", str(table), *options]) == 0
     text = (tmp_path / "out/report.html").read_text()
-    assert "my_scan_[1].v2" in text and "arrows on a brain" in text
+    assert "my_scan_[1].v2" in text and "Blur against distance" in text
     assert "Cannot be shown" not in text and "Truth" not in text
 
 

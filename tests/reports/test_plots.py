@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyArrowPatch
+from matplotlib.patches import PathPatch, Polygon
 from PIL import Image
+from scipy import signal
 
 from rsdcm_bids import InputError, reports
+from rsdcm_bids.reports._brain_plots import OUTLINE_FILE, plot_delays
+from rsdcm_bids.reports._carpet import carpet
 from rsdcm_bids.reports._overlay import OUTLINE, SLICE_PIXELS, overlay_png
 
 NAMES = ["a", r"$\bad{$", "c"]
 # From a to c, and more weakly from c to the second region.
 MATRIX = pd.DataFrame([[-1, 0, 0], [0, -1, -0.2], [0.6, 0, -1]], NAMES, NAMES)
+PLACES = np.array([[-40, -60, 10], [0, 0, 0], [30, 40, 20]])
 
 
 @pytest.fixture
@@ -51,13 +55,83 @@ def test_many_regions_are_labelled_by_network(ax):
     assert list(ax.get_yticks()) == [24.5, 74.5]
 
 
+def drawn(ax):
+    """Each curve from its start to its end, how far it bows, and the way of each arrowhead."""
+    curves = [p.get_path().vertices for p in ax.patches if isinstance(p, PathPatch)]
+    heads = [p.get_xy() for p in ax.patches if isinstance(p, Polygon)]
+    middles = [np.dot([1, 3, 3, 1], curve) / 8 for curve in curves]
+    bows = [np.linalg.norm(m - (c[0] + c[3]) / 2) for c, m in zip(curves, middles, strict=True)]
+    ways = [tip - (left + right) / 2 for tip, left, right, _ in heads]
+    return [curve[3] - curve[0] for curve in curves], bows, ways
+
+
 def test_arrows_point_from_source_to_target(ax):
-    centroids = np.array([[-40, -60, 10], [0, 0, 0], [30, 40, 20]])
-    assert reports.plot_brain_edges(MATRIX, centroids, n_edges=1, ax=ax) is ax
-    for view, plane in zip(ax.child_axes, ([1, 2], [0, 1]), strict=True):
-        (arrow,) = (patch for patch in view.patches if isinstance(patch, FancyArrowPatch))
-        tail = arrow.get_path().vertices[0]
-        np.testing.assert_allclose(tail, centroids[0, plane], atol=3)
+    assert reports.plot_brain_edges(MATRIX, PLACES, n_edges=1, ax=ax) is ax
+    spans, _, ways = drawn(ax)
+    np.testing.assert_allclose(spans, [[100, 10], [70, 100]], atol=1e-4)
+    for span, way in zip(spans, ways, strict=True):
+        np.testing.assert_allclose(way / np.linalg.norm(way), span / np.linalg.norm(span), 1e-4)
+
+
+@pytest.mark.parametrize(("probability", "sign"), [(0.96, 1), (0.94, 0), (0.5, 0), (0.04, -1)])
+def test_a_pair_is_one_line_with_a_head_only_where_its_direction_is_probable(ax, probability, sign):
+    direction = np.full((3, 3), 0.5)
+    direction[2, 0], direction[0, 2] = probability, 1 - probability
+    matrix = MATRIX + 0.5 * np.eye(3, k=2)
+    reports.plot_brain_edges(matrix, PLACES, direction=direction, key=True, ax=ax)
+    spans, _, ways = drawn(ax)
+    assert len(spans) == 2 * 3 and len(ways) == 3 * abs(sign)
+    assert [np.sign(way[0]) for way in ways[:2]] == [sign] * 2 * abs(sign)
+    assert any(text.get_text().endswith("a (−40, −60, 10)") for text in ax.texts)
+    ax.figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize("apart", [0.0, 2.0])
+def test_a_short_edge_bows_out_to_be_seen(ax, apart):
+    reports.plot_brain_edges(np.eye(2, k=1), [[9, 9, 9], [9, 9 + apart, 9]], ax=ax)
+    _, bows, ways = drawn(ax)
+    assert min(bows) > 8 and np.isfinite(ways).all()
+
+
+def test_the_packaged_outline_is_nilearns():
+    from scripts.derive_brain_outline import outline
+
+    with np.load(OUTLINE_FILE) as packaged:
+        for direction in "xz":
+            key = f"{direction}_bounds"
+            np.testing.assert_allclose(packaged[key], outline(direction)[key], atol=0.01)
+            points = packaged[f"{direction}_points"]
+            extent = np.ravel([np.nanmin(points, 0), np.nanmax(points, 0)], "F")
+            np.testing.assert_allclose(extent, packaged[key], atol=6)
+
+
+def test_late_regions_point_up(ax):
+    plot_delays(np.array([1.0, -0.5, -0.5]), PLACES, ax=ax)
+    late, early = (dots.get_offsets() for dots in ax.collections)
+    assert (len(late), len(early)) == (2, 4) and late[1, 0] < early[2:, 0].min()
+    red, _, blue, _ = ax.collections[0].get_facecolor()[0]
+    assert red > blue and ax.collections[0].get_paths()[0].vertices[0, 1] > 0
+
+
+def test_the_fixed_scale_gives_a_value_one_colour_whatever_stands_beside_it():
+    def colour(matrix):
+        ax = reports.plot_connectivity(matrix, fixed_scale=True, ax=Figure().add_subplot())
+        return ax.images[0].to_rgba(ax.images[0].get_array())[2, 0]
+
+    weak = MATRIX / 100
+    assert (colour(weak) == colour(weak + 0.9 * np.eye(3, k=1))).all()
+    assert colour(weak).min() > 0.9 and colour(MATRIX)[1] < 0.2
+
+
+def test_a_carpet_shows_what_all_regions_share_as_a_stripe():
+    series, keep = np.random.default_rng(0).normal(size=(2000, 400)), np.arange(2000) > 0
+    series[1000:1020] += 4
+    series[:, 7], series[:, 9] = np.nan, 1.0
+    greys = carpet(series, keep, None)
+    assert greys.shape == (133, 900)
+    assert list(np.flatnonzero(greys.mean(axis=0) > 200)) == list(range(450, 459))
+    ramp = np.arange(4.0)[:, None] * [1, -1]
+    assert carpet(ramp, np.ones(4, bool), ["b", "a"]).argmax(axis=1).tolist() == [0, 3]
 
 
 def test_inflow_sums_rows_and_outflow_columns(ax):
@@ -72,6 +146,16 @@ def test_the_spectrum_of_censored_white_noise_is_flat_at_twice_the_tr(ax):
     model = SimpleNamespace(t_r=2.0, band_=(0.01, 0.2), power_spectrum=lambda f: f[:, None])
     assert reports.plot_spectra(model, [series[:1000], series[1000:]], ax=ax) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 4.0, rtol=0.2)
+
+
+@pytest.mark.parametrize(("t_r", "length"), [(2.0, 64), (0.75, 171)])
+def test_the_spectrum_is_welchs(ax, t_r, length):
+    series = np.random.default_rng(0).normal(size=(500, 3)).cumsum(axis=0)
+    series = (series - series.mean(axis=0)) / series.std(axis=0)
+    model = SimpleNamespace(t_r=t_r, band_=(0.01, 0.2), power_spectrum=lambda f: f[:, None])
+    frequencies, power = signal.welch(series, 1 / t_r, nperseg=length, detrend=False, axis=0)
+    found = reports.plot_spectra(model, series, ax=ax).lines[0].get_xydata()
+    np.testing.assert_allclose(found, np.c_[frequencies, power.mean(axis=1)][1:-1])
 
 
 def test_shading_covers_the_censored_volumes(ax):
@@ -97,6 +181,6 @@ def test_the_overlay_puts_a_left_anterior_parcel_top_left():
     np.testing.assert_allclose([rows.mean(), columns.mean()], 0.2 * SLICE_PIXELS, atol=2)
 
 
-def test_the_overlay_does_not_load_matplotlib():
-    code = "import sys, rsdcm_bids.reports._overlay; sys.exit('matplotlib' in sys.modules)"
+def test_the_pictures_of_extraction_do_not_load_matplotlib():
+    code = "import sys, rsdcm_bids.steps._series; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,191 @@
+"""The two answers for each run: on the console, in the status table and on the page."""
+
+import base64
+import io
+import json
+import logging
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from rsdcm_bids._outcomes import FITTED, RunStatus
+from rsdcm_bids.cli._app import main
+from rsdcm_bids.derivatives._answers import said_once
+from rsdcm_bids.derivatives._fit_record import FitRecord
+from rsdcm_bids.derivatives._formats import read_matrix
+from rsdcm_bids.derivatives._status import read_status
+from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
+from rsdcm_bids.reports._fit_section import fit_html
+from rsdcm_bids.reports._verdict import judge_run, shared_doubts, shared_notes
+from rsdcm_bids.steps._closing import say_answers
+from rsdcm_bids.steps._demo import write_demo
+
+
+@pytest.fixture(scope="module")
+def call(tmp_path_factory):
+    """A scan in which SMmouth holds a network and RetrosplenialTemporal none, fitted."""
+    root = tmp_path_factory.mktemp("answers") / "it's <b>"
+    write_demo(root / "fmriprep", root / "truth_relmat.tsv", 1)
+    words = [str(root / "fmriprep"), str(root / "out"), "participant", "--nprocs", "1"]
+    words += ["--networks", "SMmouth", "RetrosplenialTemporal"]
+    assert main(words) == 0
+    return words
+
+
+@pytest.fixture(scope="module")
+def out(call):
+    return Path(call[1])
+
+
+@pytest.fixture(scope="module")
+def fit(out):
+    return find_fits(out / "sub-01")[1]
+
+
+def edited(fit, **keys):
+    """The fit, as if its sidecar held other values."""
+    return StoredFit(fit.path, FitRecord.from_json(fit.record.to_json() | keys))
+
+
+def judge(*fits, run="a", notes=""):
+    return judge_run(RunStatus(run, FITTED, notes), list(fits))
+
+
+def svg(source):
+    return base64.b64decode(source.partition(",")[2]).decode()
+
+
+def count_arrowheads(source):
+    return len(re.findall(r'z\n"[^>]*style="fill: #(?:d55e00|0072b2)"', svg(source)))
+
+
+def test_the_status_table_holds_both_answers(out):
+    (row,) = read_status(out / "sub-01/sub-01_status.tsv").itertuples()
+    assert (row.soundness, row.concerns) == ("sound", "")
+    assert dict(zip(row.fits.split(), row.readable.split(), strict=True)) == {
+        "seg-RetrosplenialTemporal_desc-ar": "nothing",
+        "seg-SMmouth_desc-ar": "directions",
+    }
+
+
+def test_a_released_status_table_opens(out, tmp_path):
+    table = pd.read_csv(out / "sub-01/sub-01_status.tsv", sep="\t").loc[:, :"source"]
+    table.to_csv(tmp_path / "status.tsv", sep="\t", index=False)
+    assert read_status(tmp_path / "status.tsv").loc[0, ["status", "readable"]].tolist() == [
+        FITTED,
+        "",
+    ]
+
+
+def test_the_console_warns_of_nothing_in_a_sound_scan(out, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("rsdcm_bids"), "propagate", True)
+    rows = read_status(out / "sub-01/sub-01_status.tsv").to_dict("records")
+    with caplog.at_level(logging.INFO, "rsdcm_bids"):
+        say_answers(out, [RunStatus(**row) for row in rows], by_subject=True)
+    assert {"Scans: 1 sound, 0 doubtful.", "  SMmouth, ar: directions"} <= set(caplog.messages)
+    assert {record.levelno for record in caplog.records} == {logging.INFO}
+
+
+def test_the_page_in_the_browser(call, out, fit, visit):
+    page = visit(out / "sub-01.html")
+    assert page.locator("#summary .verdict").all_inner_texts() == ["sound", "nothing", "directions"]
+    assert page.locator(".alert").count() == 0
+    assert shlex.split(page.inner_text("pre")) == ["rsdcm-bids", *call]
+    timeline = svg(page.get_by_alt_text("carpets").get_attribute("src"))
+    assert all(word in timeline for word in ("Motion (mm)", "Before", "After"))
+    for picture in ("delay on a brain", "Blur against distance"):
+        assert page.get_by_alt_text(picture).count() == 2
+
+    # Only the fit that can be read has its edges on a brain, and a table in the open.
+    brain = page.get_by_alt_text("strongest pairs").get_attribute("src")
+    assert "L_SMmouth_2 (−42, −12, 50)" in svg(brain)
+    rows = [
+        row.split("\t") for row in page.locator(".strongest tbody tr:visible").all_inner_texts()
+    ]
+    arrows = [[re.search(r"[LR]_\w+", row[k])[0] for k in (2, 0)] for row in rows if "→" in row[1]]
+    direction = fit.matrix("direction")
+    assert len(arrows) == (direction >= 0.95).sum(axis=None) > 0
+    assert all(direction.loc[target, source] >= 0.95 for target, source in arrows)
+    assert count_arrowheads(brain) == 3 * len(arrows) < 3 * len(rows)
+    truth = read_matrix(out.parent / "truth_relmat.tsv").abs()
+    assert np.mean([truth.loc[to, of] > truth.loc[of, to] for to, of in arrows]) > 0.75
+
+    page.get_by_text("The 8 regions").last.click()
+    page.get_by_role("button", name="Delay").click()
+    cells = page.locator(".regions:visible td:nth-child(4)").all_inner_texts()
+    delays = [float(cell.replace("−", "-")) for cell in cells]
+    assert delays == pytest.approx(sorted(fit.record.delays), abs=0.006)
+
+
+def test_probable_directions_get_no_arrow_where_the_halves_disagree(fit):
+    html = fit_html(edited(fit, SplitHalfDirectionAgreement=0.13), None)
+    assert "→" not in html and "Net inflow" not in html
+    assert count_arrowheads(re.search(r'pairs on a brain" src="([^"]*)', html)[1]) == 0
+
+
+def test_denoising_takes_the_shared_stripes_out_of_the_carpet(out, visit):
+    timeline = svg(visit(out / "sub-01.html").get_by_alt_text("carpets").get_attribute("src"))
+    pictures = re.findall(r"data:image/png;base64,\s*([^\"]*)", timeline)
+    greys = [np.array(Image.open(io.BytesIO(base64.b64decode(p))).convert("L")) for p in pictures]
+    before, after = (grey.mean(axis=0).std() for grey in greys)
+    assert greys[0].shape == greys[1].shape == (167, 300) and before > 3 * after
+
+
+@pytest.mark.parametrize(
+    ("changes", "doubt"),
+    [
+        ({"MeanFramewiseDisplacement": 0.45}, "0.45 mm"),
+        ({"UncoveredRegions": ["L_SMmouth_2"]}, "12% of the regions"),
+        ({"NumberOfVolumesUsed": 119, "NumberOfVolumes": 119}, "3.9 minutes"),
+        ({"NumberOfVolumesUsed": 150}, "50% of the volumes"),
+        ({"Converged": False}, "did not converge"),
+        ({"OutlierVolumes": 2}, "2 kept volumes"),
+        ({"OutlierVolumes": None, "Warnings": ["12 kept volumes are extreme"]}, "12 kept volumes"),
+    ],
+)
+def test_what_makes_a_scan_doubtful(fit, changes, doubt):
+    verdict = judge(edited(fit, **changes))
+    assert verdict.word == "doubtful" and len(verdict.doubts) == 1 and doubt in verdict.doubts[0]
+    assert judge(edited(fit, **changes, Network="B"), fit).doubts[0].endswith("(B)")
+
+
+def test_a_released_fit_shows_pairs_at_most():
+    path = Path(__file__).parents[1] / "derivatives/format_1/scan_fit.json"
+    record = FitRecord.from_json(json.loads(path.read_text()))
+    assert record.diagnostics.direction_agreement > 0.3
+    (reading,) = judge(
+        StoredFit(Path("a_stat-effective_desc-ar_relmat.tsv"), record)
+    ).readings.values()
+    assert reading.word == "pairs"
+
+
+def test_a_filter_makes_no_scan_doubtful_and_is_said_once(fit):
+    shared = "No slice timing. Mend it."
+    verdicts = [
+        judge(edited(fit, Band=[0.01, high], MeanFramewiseDisplacement=fd), run=run, notes=notes)
+        for run, high, fd, notes in [
+            ("a", 0.08, 0.08, shared),
+            ("b", 0.1, 0.9, f"Odd header. {shared}"),
+            ("c", 0.1, 10.5, shared),
+        ]
+    ]
+    assert [verdict.word for verdict in verdicts] == ["sound", "doubtful", "doubtful"]
+    *notes, band = shared_notes(verdicts)
+    assert notes == [(shared, "all 3 runs"), ("Odd header.", "b")]
+    assert "up to 0.08 to 0.10 Hz" in band.text and band.whose == "all 3 runs"
+    (motion,) = shared_doubts(verdicts)
+    assert "0.90 to 10.50 mm" in motion.text and motion.whose == "b, c"
+
+
+@given(st.lists(st.text("a1.-% ", max_size=8), unique=True))
+def test_no_remark_loses_its_owner_and_a_lone_one_keeps_its_words(texts):
+    merged = said_once((text, text) for text in texts)
+    assert sorted(owner for _, owners in merged for owner in owners) == sorted(texts)
+    assert all(text == owners[0] for text, owners in merged if len(owners) == 1)
