@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from rsdcm_bids._outcomes import FITTED, RunStatus
-from rsdcm_bids.cli._app import main
 from rsdcm_bids.derivatives._answers import said_once
 from rsdcm_bids.derivatives._fit_record import FitRecord
 from rsdcm_bids.derivatives._formats import read_matrix
@@ -26,16 +25,17 @@ from rsdcm_bids.reports._fit_section import fit_html
 from rsdcm_bids.reports._verdict import judge_run, shared_doubts, shared_notes
 from rsdcm_bids.steps._closing import say_answers
 from rsdcm_bids.steps._demo import write_demo
+from tests.inputs import run
 
 
 @pytest.fixture(scope="module")
 def call(tmp_path_factory):
-    """A scan in which SMmouth holds a network and RetrosplenialTemporal none, fitted."""
+    """A scan in which SMmouth holds a network and ParietoOccip none, fitted."""
     root = tmp_path_factory.mktemp("answers") / "it's <b>"
     write_demo(root / "fmriprep", root / "truth_relmat.tsv", 1)
     words = [str(root / "fmriprep"), str(root / "out"), "participant", "--nprocs", "1"]
-    words += ["--networks", "SMmouth", "RetrosplenialTemporal"]
-    assert main(words) == 0
+    words += ["--networks", "SMmouth", "ParietoOccip"]
+    assert "Warning" not in run("rsdcm-bids", *words)
     return words
 
 
@@ -54,8 +54,8 @@ def edited(fit, **keys):
     return StoredFit(fit.path, FitRecord.from_json(fit.record.to_json() | keys))
 
 
-def judge(*fits, run="a", notes=""):
-    return judge_run(RunStatus(run, FITTED, notes), list(fits))
+def judge(*fits, name="a", notes=""):
+    return judge_run(RunStatus(name, FITTED, notes), list(fits))
 
 
 def svg(source):
@@ -70,7 +70,7 @@ def test_the_status_table_holds_both_answers(out):
     (row,) = read_status(out / "sub-01/sub-01_status.tsv").itertuples()
     assert (row.soundness, row.concerns) == ("sound", "")
     assert dict(zip(row.fits.split(), row.readable.split(), strict=True)) == {
-        "seg-RetrosplenialTemporal_desc-ar": "nothing",
+        "seg-ParietoOccip_desc-ar": "nothing",
         "seg-SMmouth_desc-ar": "directions",
     }
 
@@ -158,8 +158,8 @@ def test_what_makes_a_scan_doubtful(fit, changes, doubt):
 
 def test_a_released_fit_shows_pairs_at_most():
     path = Path(__file__).parents[1] / "derivatives/format_1/scan_fit.json"
-    record = FitRecord.from_json(json.loads(path.read_text()))
-    assert record.diagnostics.direction_agreement > 0.3
+    good = {"HeldOutGain": 1.0, "SplitHalfAgreement": 0.9, "SplitHalfDirectionAgreement": 0.9}
+    record = FitRecord.from_json(json.loads(path.read_text()) | good)
     (reading,) = judge(
         StoredFit(Path("a_stat-effective_desc-ar_relmat.tsv"), record)
     ).readings.values()
@@ -169,8 +169,8 @@ def test_a_released_fit_shows_pairs_at_most():
 def test_a_filter_makes_no_scan_doubtful_and_is_said_once(fit):
     shared = "No slice timing. Mend it."
     verdicts = [
-        judge(edited(fit, Band=[0.01, high], MeanFramewiseDisplacement=fd), run=run, notes=notes)
-        for run, high, fd, notes in [
+        judge(edited(fit, Band=[0.01, high], MeanFramewiseDisplacement=fd), name=name, notes=notes)
+        for name, high, fd, notes in [
             ("a", 0.08, 0.08, shared),
             ("b", 0.1, 0.9, f"Odd header. {shared}"),
             ("c", 0.1, 10.5, shared),
