@@ -1,5 +1,7 @@
 """The formats of the outputs: tables, matrices, their sidecars and the dataset's description."""
 
+import csv
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -55,10 +57,38 @@ def table_bytes(frame: pd.DataFrame) -> bytes:
     for place, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             frame.isetitem(place, frame.iloc[:, place].map(_guarded))
-    text = frame.to_csv(
-        sep="\t", index=False, na_rep=MISSING, float_format=NUMBER_FORMAT, lineterminator="\n"
-    )
+    if _is_matrix(frame):
+        text = _matrix_text(frame)
+    else:
+        text = frame.to_csv(
+            sep="\t", index=False, na_rep=MISSING, float_format=NUMBER_FORMAT, lineterminator="\n"
+        )
     return text.encode(errors="backslashreplace")
+
+
+def _is_matrix(frame: pd.DataFrame) -> bool:
+    """Whether it holds nothing but floats, perhaps after a column of names."""
+    is_float = (frame.dtypes == np.float64).to_numpy()
+    if len(is_float) < 2 or not is_float[1:].all():
+        return False
+    return is_float[0] or all(isinstance(name, str) for name in frame.iloc[:, 0])
+
+
+def _matrix_text(frame: pd.DataFrame) -> str:
+    """What pandas would write, a row at a time: it formats cell by cell, ten times as slowly."""
+
+    def quoted(cells: Sequence[Any]) -> str:
+        line = io.StringIO()
+        csv.writer(line, delimiter="\t", lineterminator="\n").writerow(cells)
+        return line.getvalue()
+
+    n_names = int(frame.dtypes.iloc[0] != np.float64)
+    form = "\t".join([NUMBER_FORMAT] * (frame.shape[1] - n_names)) + "\n"
+    lines = [quoted(list(frame.columns))]
+    for name, row in zip(frame.iloc[:, 0], frame.iloc[:, n_names:].to_numpy(), strict=True):
+        start = quoted([name, ""])[:-1] if n_names else ""
+        lines.append(start + (form % tuple(row.tolist())).replace("nan", MISSING))
+    return "".join(lines)
 
 
 def _guarded(cell: Any) -> Any:
@@ -121,10 +151,11 @@ def read_series(path: Path) -> pd.DataFrame:
 def _read_numbers(path: Path, **options: Any) -> pd.DataFrame:
     try:
         table = pd.read_csv(path, sep="\t", na_values=[MISSING], keep_default_na=False, **options)
-        names = pd.read_csv(path, sep="\t", header=None, nrows=1, dtype=str, na_filter=False)
-        columns = [from_text(name) for name in names.iloc[0].tolist()[-table.shape[1] :]]
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            names = next(csv.reader(file, delimiter="\t"))
+        columns = [from_text(name) for name in names[-table.shape[1] :]]
         return pd.DataFrame(table.to_numpy(float), columns=columns)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, csv.Error) as error:
         raise InputError(f"Cannot read {path} ({error}). Run the fit again.") from None
 
 

@@ -91,14 +91,21 @@ class StoredFit:
         tables = list(filter(None, self.fitted_tables()))
         if len(tables) < len(self.series_tables):
             raise InputError(f"The series of {self.path.name} are gone or changed. Fit it again.")
-        return [
-            pd.DataFrame({name: run[list(own)].mean(axis=1) for name, own in fitted.items()})
-            for run in map(read_series, tables)
-        ]
+        return [_average(read_series(table), fitted) for table in tables]
 
     def flatten(self, matrix: np.ndarray) -> np.ndarray:
         """One of the model's matrices as [edge] over all regions, NaN where there are no data."""
         return spread(matrix, self.record.covered, self.record.regions.names).to_numpy().ravel()
+
+
+def _average(series: pd.DataFrame, regions: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Each region's mean over those of its parcels that have data."""
+    values = series.to_numpy()
+    places = {name: place for place, name in enumerate(series.columns)}
+    has_data = ~np.isnan(values).all(axis=0)
+    members = ([places[name] for name in own] for own in regions.values())
+    means = [values[:, [i for i in own if has_data[i]]].mean(axis=1) for own in members]
+    return pd.DataFrame(np.column_stack(means), columns=list(regions))
 
 
 def subject_folders(out_dir: Path) -> dict[str, Path]:

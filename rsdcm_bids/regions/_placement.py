@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 from nibabel.affines import apply_affine
 from nibabel.cifti2 import BrainModelAxis
+from scipy.linalg import inv
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.regions._atlas import (
@@ -57,20 +58,12 @@ def resample_labels(labels: np.ndarray, affine: np.ndarray, grid: Grid) -> np.nd
     """Give each voxel of `grid` the nearest label."""
     if _same_grid((labels.shape, affine), grid):
         return labels
-    # nilearn takes a second to import, which scans on the atlas's own grid are spared.
-    from nilearn.image import resample_img
-    from nilearn.image.resampling import BoundingBoxError
+    from scipy.ndimage import affine_transform  # Slow to import, and often not needed.
 
     # The margin keeps the outer half of the outermost voxels, which scipy counts as outside.
     padded = np.pad(labels.astype(np.int32), 1)
-    image = nib.Nifti1Image(padded, affine @ nib.affines.from_matvec(np.eye(3), [-1, -1, -1]))
-    try:
-        resampled = resample_img(
-            image, grid[1], grid[0], "nearest", force_resample=True, copy_header=True
-        )
-    except BoundingBoxError:
-        return np.zeros(grid[0], np.int32)
-    return np.asarray(resampled.dataobj)
+    to_world = affine @ nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
+    return affine_transform(padded, inv(to_world) @ grid[1], output_shape=grid[0], order=0)
 
 
 def place_surface(atlas: Atlas, scan: BrainModelAxis) -> Placement:

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
+from typing import Any
 from xml.parsers.expat import ExpatError
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2 import BrainModelAxis, Cifti2HeaderError, SeriesAxis
 from nibabel.cifti2.cifti2_axes import Axis
@@ -34,7 +36,7 @@ _CIFTI_SUFFIXES = (".dtseries.nii", ".dlabel.nii", ".dscalar.nii", ".ptseries.ni
 _SECONDS = {16: 1e-3, 24: 1e-6}
 _TIME_UNIT_BITS = 0b111000
 _DAMAGE = (
-    *(OSError, EOFError, ValueError, KeyError, zlib.error, ExpatError),
+    *(OSError, EOFError, ValueError, KeyError, zlib.error, isal_zlib.error, ExpatError),
     *(ImageFileError, HeaderDataError, WrapStructError, Cifti2HeaderError),
 )
 
@@ -159,7 +161,9 @@ def stream_rows(path: Path, data: ArrayProxy) -> Iterator[np.ndarray]:
     row_size, n_rows = prod(data.shape[:-1]), data.shape[-1]
     row_bytes = row_size * data.dtype.itemsize
     step = max(1, BLOCK_BYTES // row_bytes)
-    with reading(path), ImageOpener(str(path)) as file:
+    # ISA-L inflates several times as fast as zlib, which would take most of a scan's time.
+    opener: Any = igzip.open if path.suffix.lower() == ".gz" else ImageOpener
+    with reading(path), opener(str(path)) as file:
         file.seek(data.offset)
         for start in range(0, n_rows, step):
             wanted = min(step, n_rows - start) * row_bytes

@@ -9,6 +9,7 @@ from rsdcm_bids import InputError
 from rsdcm_bids.regions import _scans
 from rsdcm_bids.regions._atlas import DATA_FOLDER, load_atlas
 from rsdcm_bids.regions._extraction import extract
+from rsdcm_bids.regions._placement import resample_labels
 from rsdcm_bids.regions._scans import read_scan_header
 from tests.regions.images import (
     AFFINE,
@@ -247,3 +248,22 @@ def test_real_surface_atlases_recover_what_was_painted_on_91k(tmp_path, test_dat
 
     assert atlas.names[-1] == last
     assert_allclose(result.series, np.outer([1, 2, 4], atlas.indices))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "offset"),
+    [
+        (np.diag([2.0, 2, 2]), [-0.5, 0.5, 1.5]),
+        (np.diag([-1.5, 0.5, 2.5]), [12, -1, 0]),
+        ([[0, 2, 0.3], [1.9, 0, 0], [0, -0.2, 2]], [0, 1, 2]),
+    ],
+)
+def test_labels_are_resampled_as_by_nilearn_even_halfway_between_voxels(matrix, offset):
+    from nilearn.image import resample_img
+
+    labels = np.pad(np.random.default_rng(0).integers(1, 9, (10, 11, 12), np.int32), 2)
+    grid = (9, 8, 7), nib.affines.from_matvec(np.array(matrix), offset)
+    image = nib.Nifti1Image(labels, np.eye(4))
+    wanted = resample_img(image, grid[1], grid[0], "nearest", force_resample=True, copy_header=True)
+    assert wanted.get_fdata().any()
+    np.testing.assert_array_equal(resample_labels(labels, np.eye(4), grid), wanted.dataobj)
