@@ -1,19 +1,23 @@
 """The parametric bootstrap: refits of scans drawn from a fitted model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.analysis._metrics import rho_ec
 from rsdcm_bids.inference._checks import NOISE_MODELS
-from rsdcm_bids.inference._estimator import SparseDCM
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 LEVEL = 0.05
 BY_RICHNESS = ("white", "ar", "powerlaw", "var")
 """No parameter of its own, one, one, and one a region."""
 
-Refit = Callable[[str, Any], SparseDCM]
+Refit = Callable[[str, Any], "SparseDCM"]
 """Fits a noise model to a list of runs."""
 
 

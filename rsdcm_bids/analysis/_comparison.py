@@ -1,22 +1,25 @@
 """Which model of the endogenous fluctuations suits a scan."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._bootstrap import LEVEL, Refit, Test, bootstrap, by_richness
 from rsdcm_bids.analysis._diagnostics import split_in_halves
 from rsdcm_bids.analysis._metrics import rho_ec, rho_fc
 from rsdcm_bids.inference._checks import check_runs, check_settings
-from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._records import Run
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 UNDECIDED = "undecided"
 STRONG_EVIDENCE = 3.0
@@ -92,6 +95,8 @@ def compare_noise_models(
     progress
         Called after each fit with the number done and the most that there can be.
     """
+    from sklearn.base import clone  # Slow to import, and a call with nothing to fit does without.
+
     names = list(dict.fromkeys([noise] if isinstance(noise, str) else noise))
     if not names:
         raise InputError("noise is empty. Name at least one noise model.")

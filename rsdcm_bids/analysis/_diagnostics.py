@@ -1,9 +1,10 @@
 """Checks of whether a scan can carry the network that was fitted to it."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.analysis._metrics import rho_ec
@@ -15,8 +16,10 @@ from rsdcm_bids.analysis._reading import (
     protocol_limits,
 )
 from rsdcm_bids.inference._checks import check_runs
-from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._records import Run
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 SPIKE = 8.0
 """A volume's mean departure, in each region's median absolute deviations. About 1.2 is usual."""
@@ -52,6 +55,8 @@ def _count_spikes(run: Run) -> int:
 
 
 def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
+    from sklearn.base import clone  # Slow to import, and a call with nothing to fit does without.
+
     template = clone(model).set_params(**model._aligned())
     if model.method == "spectral":
         template.set_params(

@@ -1,8 +1,11 @@
 """The files of one fitted model, and of a comparison of noise models."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,7 +24,9 @@ from rsdcm_bids.derivatives._formats import (
     table_files,
 )
 from rsdcm_bids.derivatives._store import Store
-from rsdcm_bids.inference._estimator import SparseDCM
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 _STATISTICS = {
     "effective": ("Effective connectivity (sparse DCM)", "Hz"),

@@ -1,10 +1,13 @@
 """Finished fits on disk: what group statistics and reports read."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +21,9 @@ from rsdcm_bids.derivatives._formats import read_matrix, read_series, sidecar_pa
 from rsdcm_bids.derivatives._series_files import store_of
 from rsdcm_bids.derivatives._series_record import SAME_T_R
 from rsdcm_bids.derivatives._superseded import find_version
-from rsdcm_bids.inference._estimator import SparseDCM
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,8 @@ class StoredFit:
         return read_matrix(matrix_path(self.stem, stat, self.desc))
 
     def model(self) -> SparseDCM:
+        from rsdcm_bids.inference._estimator import SparseDCM
+
         path = self.path.with_name(self.record.model_file)
         require_content(path)
         model = SparseDCM.load(path)

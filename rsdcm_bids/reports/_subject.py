@@ -16,10 +16,8 @@ from rsdcm_bids.derivatives._formats import MISSING, sidecar_path
 from rsdcm_bids.derivatives._series_files import SCAN_ENDING, series_stem
 from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
-from rsdcm_bids.reports._fit_section import fit_html
 from rsdcm_bids.reports._methods import methods_text
 from rsdcm_bids.reports._page import Section, render, write_page
-from rsdcm_bids.reports._scan_section import scan_html
 from rsdcm_bids.reports._verdict import fit_title, judge_runs, shared_notes
 
 
@@ -34,6 +32,10 @@ def write_folder_report(out_dir: Path) -> Path:
 
 
 def _write(store: Store, title: str, truth: pd.DataFrame | None) -> Path:
+    # They load matplotlib, which a call whose pages are all current does without.
+    from rsdcm_bids.reports._fit_section import fit_html
+    from rsdcm_bids.reports._scan_section import scan_html
+
     fits = find_fits(store.home)
     verdicts = judge_runs(store.status, fits)
     said = " ".join(verdict.notes for verdict in verdicts)

@@ -1,12 +1,14 @@
 """The second step: from written time series to fitted networks on the disk."""
 
+from __future__ import annotations
+
 import json
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, compress, count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -45,12 +47,14 @@ from rsdcm_bids.derivatives._series_files import series_stem, store_of
 from rsdcm_bids.derivatives._series_record import SAME_T_R, SeriesRecord
 from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.inference._checks import NOISE_MODELS, check_fittable, check_runs, check_settings
-from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.tables._matrices import doubt_structure, read_structure
 from rsdcm_bids.tables._positions import read_positions
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 COMBINED = "combined"
 """The name of the fit that joins several tables."""
@@ -91,16 +95,26 @@ class _Problem:
 
 
 def make_estimator(options: ModelOptions, t_r: float, **others: Any) -> SparseDCM:
-    return SparseDCM(
-        t_r,
-        noise=options.noise[0],
-        method=options.method,
-        band=options.band,
-        common_signals=options.common_signals,
-        temper=options.temper,
-        snr=options.snr,
-        random_state=options.random_seed,
-    ).set_params(**others)
+    from rsdcm_bids.inference._estimator import SparseDCM
+
+    return SparseDCM(**estimator_parameters(options, t_r) | others)
+
+
+def estimator_parameters(options: ModelOptions, t_r: float) -> dict[str, Any]:
+    """All of SparseDCM's, so that they can be checked without loading scikit-learn."""
+    return {
+        "t_r": t_r,
+        "noise": options.noise[0],
+        "method": options.method,
+        "band": options.band,
+        "common_signals": options.common_signals,
+        "temper": options.temper,
+        "snr": options.snr,
+        "structure": None,
+        "positions": None,
+        "n_jobs": 1,
+        "random_state": options.random_seed,
+    }
 
 
 def make_fits(
