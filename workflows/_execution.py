@@ -6,7 +6,6 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids._names import REPEAT, stem
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, Resources
 from rsdcm_bids._outcomes import FAILED, FITTED, Outcome, RunStatus, attempt
+from rsdcm_bids.steps._libraries import load_libraries
 from rsdcm_bids.steps._participant import finish_output, prepare_output
 from rsdcm_bids.steps._plan import Plan, fit_step, require_runs, series_step
 from rsdcm_bids.steps._summary import summarise
@@ -28,9 +28,6 @@ LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
 
 _DEFAULT_PLUGIN: Mapping[str, Any] = {"plugin": "MultiProc"}
-
-_LOADED_ON_DEMAND = ("nilearn.image", "nilearn.plotting")
-"""Each forked step would import these again, which can take longer than its work."""
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +47,8 @@ class _Progress:
             self.labels |= {(subject_wf_name(number), step): text for step, text in steps.items()}
         self.outcomes: dict[str, dict[str, Outcome]] = defaultdict(dict)
         self.crashed: set[tuple[str, str]] = set()
+        self.forks = False
+        """Whether steps inherit what this process has imported."""
 
     def __call__(self, node: Any, event: str) -> None:
         key = _key(node)
@@ -72,6 +71,8 @@ class _Progress:
         self.outcomes[key[0]][key[1]] = outcome
         ended = sum(map(len, self.outcomes.values()))
         outcome.log(f"[{ended}/{len(self.labels)}] {self.labels[key]}", seconds)
+        if self.forks and outcome.status == FITTED and not outcome.reused:
+            load_libraries()
 
 
 def _key(node: Any) -> tuple[str, str]:
@@ -142,9 +143,7 @@ def _execute(
         arguments["sbatch_args"] = f"--cpus-per-task={threads} {arguments.get('sbatch_args', '')}"
     plugin = runner(plugin_args=arguments)
     redirect_crashes(plugin, progress.record_crash)
-    if runner is IsolatedPlugin and len(plan.subjects) > 1:
-        for module in _LOADED_ON_DEMAND:
-            import_module(module)
+    progress.forks = runner is IsolatedPlugin
     # The scheduler collects garbage before each step, which would walk every loaded library.
     gc.freeze()
     try:

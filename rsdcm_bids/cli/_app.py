@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._importing import importing
 from rsdcm_bids._options import ModelOptions, Resources, Selection, SeriesOptions
 from rsdcm_bids.cli._parser import FMRIPREP_ONLY, build_parser
 from rsdcm_bids.cli._running import (
@@ -53,11 +54,12 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
-    from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
-    from rsdcm_bids.datasets._finding import read_filters
-    from rsdcm_bids.steps._closing import say_answers
-    from rsdcm_bids.steps._dry_run import describe_plan
-    from rsdcm_bids.steps._plan import make_plan, require_runs
+    with importing():
+        from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
+        from rsdcm_bids.datasets._finding import read_filters
+        from rsdcm_bids.steps._closing import say_answers
+        from rsdcm_bids.steps._dry_run import describe_plan
+        from rsdcm_bids.steps._plan import make_plan, require_runs
 
     out_dir = args.output_dir
     if args.reports_only:
@@ -84,7 +86,8 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         require_runs(plan)
         return SUCCESS
 
-    from rsdcm_bids.workflows._execution import run_participant_level  # --dry-run does without
+    with importing():  # --dry-run does without nipype.
+        from rsdcm_bids.workflows._execution import run_participant_level
 
     plan = replace(plan, command=args.command_line)
     rows, reported = run_participant_level(plan, out_dir, resources, scratch, truth)

@@ -2,6 +2,7 @@
 
 import argparse
 
+from rsdcm_bids._importing import importing
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, ModelOptions
 from rsdcm_bids.cli._arguments import add_model_options, add_output_dir, add_resource_options, path
 from rsdcm_bids.cli._running import (
@@ -40,8 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with scratch_folder():
-        from rsdcm_bids.steps._closing import say_answers
-        from rsdcm_bids.steps._tables import fit_tables
+        with importing():
+            from rsdcm_bids.steps._closing import say_answers
+            from rsdcm_bids.steps._tables import fit_tables
 
         rows, any_usable = fit_tables(
             args.tables,

@@ -1,0 +1,23 @@
+"""The slow imports that steps make only when they have work to do."""
+
+from functools import cache
+from importlib import import_module
+
+from rsdcm_bids._importing import importing
+
+_ON_DEMAND = (
+    "rsdcm_bids.inference._estimator",
+    "rsdcm_bids.inference._spectral",
+    "rsdcm_bids.reports._fit_section",
+    "rsdcm_bids.reports._scan_section",
+    "matplotlib.backends.backend_agg",
+    "matplotlib.backends.backend_svg",
+)
+
+
+@cache
+def load_libraries() -> None:
+    """Import them once in the scheduler, and the steps that it forks from then on inherit them."""
+    with importing():
+        for module in _ON_DEMAND:
+            import_module(module)
