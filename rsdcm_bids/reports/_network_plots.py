@@ -33,7 +33,7 @@ NEGLIGIBLE = 0.06
 """Share of the colour scale below which a printed value is only clutter."""
 VISIBLE = 0.15
 """Share of the colour scale from which a cell looks coloured, and so needs its sign in print."""
-FIXED_LIMIT, FIXED_WIDTH = 1.0, 0.03
+FIXED_LIMIT, FIXED_WIDTH = 1.0, 0.02
 """Hz. The fixed scale is linear within the width and logarithmic beyond, so that it holds both the
 strong edges of a few regions and the weak ones of a whole brain."""
 FIXED_TICKS = (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1)
