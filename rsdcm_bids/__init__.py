@@ -8,9 +8,10 @@ from rsdcm_bids._errors import InputError
 
 if TYPE_CHECKING:
     from rsdcm_bids.inference._estimator import SparseDCM
+    from rsdcm_bids.inference._study_estimator import GroupDCM
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "SparseDCM", "__version__"]
+__all__ = ["GroupDCM", "InputError", "SparseDCM", "__version__"]
 
 # Nipype otherwise reports to a server, on import or when its first interface is built.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
@@ -20,4 +21,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for scipy and scikit-learn.
     if name == "SparseDCM":
         return import_module("rsdcm_bids.inference._estimator").SparseDCM
+    if name == "GroupDCM":
+        return import_module("rsdcm_bids.inference._study_estimator").GroupDCM
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

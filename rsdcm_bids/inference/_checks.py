@@ -95,7 +95,7 @@ def _check_band(band: Any, t_r: float) -> tuple[float, float] | None:
 def _check_structure(structure: Any) -> np.ndarray | None:
     if structure is None:
         return None
-    weights = _as_numbers(structure, "structure").copy()
+    weights = as_numbers(structure, "structure").copy()
     if weights.ndim != 2 or weights.shape[0] != weights.shape[1]:
         raise InputError(f"structure has shape {weights.shape}, but must be a square matrix.")
     np.fill_diagonal(weights, 1)  # every region decays, whatever the anatomy
@@ -113,7 +113,7 @@ def _check_positions(positions: Any) -> np.ndarray | None:
     if set("xyz") <= set(region_names(positions) or []):
         positions = positions[list("xyz")]
     try:
-        centres = _as_numbers(positions, "positions").copy()
+        centres = as_numbers(positions, "positions").copy()
     except InputError:
         raise InputError("positions must hold only numbers: x, y and z for each region.") from None
     if centres.ndim != 2 or centres.shape[1] != 3 or np.isinf(centres).any():
@@ -166,7 +166,7 @@ def region_names(table: Any) -> list[str] | None:
     return columns if columns and all(isinstance(name, str) for name in columns) else None
 
 
-def _as_numbers(table: Any, what: str) -> np.ndarray:
+def as_numbers(table: Any, what: str) -> np.ndarray:
     try:
         if np.iscomplexobj(table):
             raise TypeError("it is complex")
@@ -223,7 +223,7 @@ def _label(names: list[str] | None, column: int) -> str:
 
 def _check_run(table: Any, mask: Any, what: str) -> Run:
     names = region_names(table)
-    values = _as_numbers(table, what)
+    values = as_numbers(table, what)
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(
             f"{what} has shape {values.shape}, but must be [time, region] with at least 2 regions."
@@ -271,6 +271,20 @@ def _check_mask(mask: Any, length: int, what: str) -> np.ndarray:
     return np.isin(np.arange(length), mask)
 
 
+def check_region_count(settings: Settings, regions: int) -> None:
+    """Refuse a `structure` or `positions` of another size."""
+    if settings.structure is not None and len(settings.structure) != regions:
+        raise InputError(
+            f"structure has shape {settings.structure.shape}, but the series has {regions} regions."
+            " Give it one row and one column for each."
+        )
+    if settings.positions is not None and len(settings.positions) != regions:
+        raise InputError(
+            f"positions has {len(settings.positions)} rows, but the series has {regions} regions."
+            " Give it one row for each."
+        )
+
+
 def check_fittable(runs: list[Run], names: list[str] | None, settings: Settings) -> None:
     """Refuse data that can be scored but cannot carry a model."""
     pooled = np.vstack([run.series[run.keep] for run in runs])
@@ -288,16 +302,7 @@ def check_fittable(runs: list[Run], names: list[str] | None, settings: Settings)
             f"The series is duplicated: {_label(names, int(first))} and"
             f" {_label(names, int(second))} are the same up to scale. Drop one of them."
         )
-    if settings.structure is not None and len(settings.structure) != regions:
-        raise InputError(
-            f"structure has shape {settings.structure.shape}, but the series has {regions} regions."
-            " Give it one row and one column for each."
-        )
-    if settings.positions is not None and len(settings.positions) != regions:
-        raise InputError(
-            f"positions has {len(settings.positions)} rows, but the series has {regions} regions."
-            " Give it one row for each."
-        )
+    check_region_count(settings, regions)
     if settings.common_signals is not None and settings.common_signals >= min(regions, count // 4):
         raise InputError(
             f"common_signals is {settings.common_signals}, but {regions} regions and {count}"

@@ -216,6 +216,9 @@ class SparseDCM(BaseEstimator):
     @classmethod
     def load(cls, path: _storage.Target) -> Self:
         """Read a model that `save` wrote."""
-        stored = _storage.read(path)
+        return cls._from_stored(_storage.read(path))
+
+    @classmethod
+    def _from_stored(cls, stored: _storage.Stored) -> Self:
         model = cls(**stored.options)
         return model._adopt(stored, check_settings(model))

@@ -1,7 +1,7 @@
 """What SparseDCM hands to an estimation method, and what it gets back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,15 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Scan:
+    """The runs of a study that share one model. `regions` numbers their columns in the study."""
+
+    runs: list[Run]
+    regions: np.ndarray
+    t_r: float
+
+
+@dataclass(frozen=True)
 class Settings:
     """SparseDCM's parameters, checked. None stands for "choose from the data"."""
 
@@ -35,6 +44,15 @@ class Settings:
     positions: np.ndarray | None = None
     n_jobs: int = 1
     random_state: int = 0
+
+    def of_regions(self, regions: np.ndarray) -> "Settings":
+        """For these of the regions alone."""
+        structure, positions = self.structure, self.positions
+        return replace(
+            self,
+            structure=None if structure is None else structure[np.ix_(regions, regions)],
+            positions=None if positions is None else positions[regions],
+        )
 
 
 @dataclass(frozen=True)

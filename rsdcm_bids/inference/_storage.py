@@ -5,9 +5,10 @@ import os
 import uuid
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference._records import Fit
 
 FORMAT_VERSION = 2
+KIND = "SparseDCM"
 ARRAY_OPTIONS = ("structure", "positions")
 GROUPS = ("parameters", "uncertainty")
 """The fields of a Fit that are dictionaries of arrays, stored as `group.name`."""
 
 Target = str | os.PathLike[str] | IO[bytes]
+Arrays = dict[str, np.ndarray]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -33,77 +37,101 @@ class Stored:
     n_volumes: int
 
 
-def write(target: Target, stored: Stored) -> None:
-    """Write to an open binary file, or to a path, where the file appears whole or not at all."""
-    options = stored.options | dict.fromkeys(ARRAY_OPTIONS)
-    arrays = {key: stored.options[key] for key in ARRAY_OPTIONS if stored.options[key] is not None}
+def nested(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def within(prefix: str, arrays: Arrays) -> Arrays:
+    """Undo `nested`."""
+    start = f"{prefix}."
+    return {key.removeprefix(start): own for key, own in arrays.items() if key.startswith(start)}
+
+
+def pack_header(header: dict[str, Any], options: dict[str, Any]) -> Arrays:
+    """The header as JSON, with an estimator's options in it or, if they are arrays, beside it."""
+    plain = options | dict.fromkeys(ARRAY_OPTIONS)
+    header = {"software_version": __version__, "options": plain} | header
+    arrays = {key: options[key] for key in ARRAY_OPTIONS if options[key] is not None}
+    return arrays | {"header": np.array(json.dumps(header, default=lambda value: value.tolist()))}
+
+
+def unpack_header(arrays: Arrays) -> tuple[dict[str, Any], dict[str, Any]]:
+    header = json.loads(str(arrays["header"]))
+    options = header["options"] | {key: arrays.get(key) for key in ARRAY_OPTIONS}
+    if options["band"] is not None:
+        options["band"] = tuple(options["band"])
+    return header, options
+
+
+def pack(stored: Stored) -> Arrays:
+    arrays: Arrays = {}
     scalars = {}
     for field in fields(Fit):
         value = getattr(stored.fit, field.name)
         if field.name in GROUPS:
-            arrays |= {f"{field.name}.{name}": array for name, array in value.items()}
+            arrays |= nested(field.name, value)
         elif isinstance(value, np.ndarray):
             arrays[field.name] = value
         else:
             scalars[field.name] = value
-    header = {
-        "software_version": __version__,
-        "options": options,
-        "fit": scalars,
-        "regions": stored.names,
-        "n_volumes": stored.n_volumes,
-    }
-    arrays["header"] = np.array(json.dumps(header, default=lambda value: value.tolist()))
-    arrays["format_version"] = np.array(FORMAT_VERSION)
+    header = {"fit": scalars, "regions": stored.names, "n_volumes": stored.n_volumes}
+    return arrays | pack_header(header, stored.options)
+
+
+def unpack(arrays: Arrays) -> Stored:
+    header, options = unpack_header(arrays)
+    values = header["fit"] | {f.name: arrays[f.name] for f in fields(Fit) if f.name in arrays}
+    values |= {"band": tuple(values["band"])} | {group: within(group, arrays) for group in GROUPS}
+    stored = Stored(options, Fit(**values), header["regions"], header["n_volumes"])
+    return _from_format_1(stored) if arrays.get("format_version") == 1 else stored
+
+
+def write_archive(target: Target, kind: str, arrays: Arrays) -> None:
+    """Write to an open binary file, or to a path, where the file appears whole or not at all."""
+    whole: dict[str, Any] = arrays | {"format_version": FORMAT_VERSION, "kind": kind}
     if not isinstance(target, str | os.PathLike):
-        np.savez(target, **arrays)
+        np.savez(target, **whole)
         return
     partial = Path(target).with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, **whole)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def read(source: Target) -> Stored:
-    """Read what `write` wrote."""
+def read_archive(source: Target, kind: str, build: Callable[[Arrays], T]) -> T:
+    """What `build` makes of the arrays that the class named `kind` saved."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
-            return read(file)
+            return read_archive(file, kind, build)
     name = getattr(source, "name", "The file")
     try:
         with np.lib.npyio.NpzFile(source, allow_pickle=False) as archive:
-            version = int(archive["format_version"])
-            if version <= FORMAT_VERSION:
-                stored = _unpack({key: archive[key] for key in archive.files})
-                return _from_format_1(stored) if version == 1 else stored
+            version, found = int(archive["format_version"]), str(archive.get("kind", KIND))
+            if version <= FORMAT_VERSION and found == kind:
+                return build({key: archive[key] for key in archive.files})
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"{name} is not a model saved by rsdcm-bids, or is damaged ({error}). Copy it again,"
             " or fit and save the model anew."
         ) from None
-    raise InputError(
-        f"{name} has format version {version}, which is newer than rsdcm-bids {__version__} reads"
-        f" (up to {FORMAT_VERSION}). Upgrade rsdcm-bids."
-    )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, which is newer than rsdcm-bids {__version__}"
+            f" reads (up to {FORMAT_VERSION}). Upgrade rsdcm-bids."
+        )
+    wanted = "one scan's model (*_model.npz)" if kind == KIND else "a study (*_study.npz)"
+    raise InputError(f"{name} was saved by {found}, and is not {wanted}. {found}.load opens it.")
 
 
-def _unpack(arrays: dict[str, np.ndarray]) -> Stored:
-    header = json.loads(str(arrays["header"]))
-    values = header["fit"] | {f.name: arrays[f.name] for f in fields(Fit) if f.name in arrays}
-    values["band"] = tuple(values["band"])
-    for group in GROUPS:
-        values[group] = {
-            key.removeprefix(f"{group}."): array
-            for key, array in arrays.items()
-            if key.startswith(f"{group}.")
-        }
-    options = header["options"] | {key: arrays.get(key) for key in ARRAY_OPTIONS}
-    if options["band"] is not None:
-        options["band"] = tuple(options["band"])
-    return Stored(options, Fit(**values), header["regions"], header["n_volumes"])
+def write(target: Target, stored: Stored) -> None:
+    write_archive(target, KIND, pack(stored))
+
+
+def read(source: Target) -> Stored:
+    return read_archive(source, KIND, unpack)
 
 
 def _from_format_1(stored: Stored) -> Stored:

@@ -9,14 +9,14 @@ from scipy.fft import next_fast_len
 from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import Gaps, complete
-from rsdcm_bids.inference._spectral._fit import Fitter
+from rsdcm_bids.inference._spectral._fit import start_fit
 from rsdcm_bids.inference._spectral._likelihood import evaluate, observed_cost
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._preprocessing import standardise
 from rsdcm_bids.inference._spectral._problem import prepare
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
 from rsdcm_bids.inference._spectral._summary import mixing_cost, summarise
-from rsdcm_bids.inference._spectral._temper import PILOT_ROUNDS, temper_for, unexplained_share
+from rsdcm_bids.inference._spectral._temper import pilot_temper
 from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
@@ -35,11 +35,9 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
     with threads(settings.n_jobs) as run:
         problem, rounds = prepare(runs, settings), count(1)
         tick = None if progress is None else lambda: progress(next(rounds))
-        state = Fitter(problem, settings.temper or 1.0, run)
-        if settings.temper is None:
-            state.fit(tick, until=PILOT_ROUNDS)
-            if (temper := temper_for(unexplained_share(state), problem)) < 1:
-                state = Fitter(problem, temper, run)
+        state = start_fit(problem, settings.temper or 1.0, run)
+        if settings.temper is None and (temper := pilot_temper(state, tick)) < 1:
+            state = start_fit(problem, temper, run)
         state.fit(tick)
         return summarise(state)
 

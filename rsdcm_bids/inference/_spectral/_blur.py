@@ -23,6 +23,9 @@ TYPICAL = np.array([0.0, 0.0, 0.6, 0.0])
 UNEVENNESS = 0.25
 """How far one pair's blur departs from the curve, as a share of it, before the data are seen."""
 
+Curve = tuple[np.ndarray | None, float]
+"""A `Blur` apart from its regions: the weights and the unevenness."""
+
 
 def distances(positions: np.ndarray) -> np.ndarray:
     """Between regions. One whose position is missing is far from all others."""

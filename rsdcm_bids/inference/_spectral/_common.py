@@ -32,6 +32,17 @@ class Shared(NamedTuple):
     noise_spectra: np.ndarray
 
 
+class Correlation(NamedTuple):
+    """Between regions at fast frequencies, and the real samples that it was measured from."""
+
+    matrix: np.ndarray
+    samples: float
+
+
+def fast_bins(bins: Bins, filtered: np.ndarray) -> np.ndarray:
+    return (bins.frequency >= FAST) & ~filtered
+
+
 def fast_share(frequency: np.ndarray) -> np.ndarray:
     """Rises from 0 to 1 about `FAST`."""
     return 1 / (1 + (FAST / frequency) ** 8)
@@ -66,16 +77,22 @@ def _beyond_chance(values: np.ndarray, samples: float) -> np.ndarray:
     return excess
 
 
-def find_shared(bins: Bins, filtered: np.ndarray, signals: int) -> Shared:
-    """The start of this many common signals, and the fixed noise. With none, there is neither."""
+def find_shared(
+    bins: Bins, filtered: np.ndarray, signals: int, known: Correlation | None = None
+) -> Shared:
+    """The start of this many common signals, and the fixed noise. With none, there is neither.
+
+    A study's `known` correlation stands in for the scan's own.
+    """
     n, count = bins.data.shape[2], len(filtered)
     if signals == 0:
         return Shared(*[np.zeros((n, 0)), np.ones((count, 0))] * 2)
-    fast = (bins.frequency >= FAST) & ~filtered
+    fast = fast_bins(bins, filtered)
     chosen = fast if fast.any() else np.arange(count) >= count - 3
     found = covariance(bins, chosen)
     sd = np.sqrt(np.diag(found))
-    values, vectors = np.linalg.eigh(found / np.outer(sd, sd))
+    correlation, samples = known or (found / np.outer(sd, sd), 2 * bins.count[chosen].sum())
+    values, vectors = np.linalg.eigh(correlation)
     values, patterns = values[::-1], sd[:, None] * vectors[:, ::-1]
     patterns *= np.where(patterns.sum(0) < 0, -1, 1)
 
@@ -83,7 +100,7 @@ def find_shared(bins: Bins, filtered: np.ndarray, signals: int) -> Shared:
     mean_power = (abs(bins.data.mean(2)) ** 2).sum() / bins.count.sum()
     level = np.full(n, np.sqrt(START * max(mean_power, MIN_START)))
     others = patterns[:, :free] * np.sqrt(START * np.maximum(values[:free], MIN_START))
-    excess = _beyond_chance(values, 2 * bins.count[chosen].sum()) * fast.any()
+    excess = _beyond_chance(values, samples) * fast.any()
     fixed = (excess > 0) & (np.arange(n) >= free)
     return Shared(
         np.c_[level, others],

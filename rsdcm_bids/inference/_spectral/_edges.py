@@ -53,6 +53,19 @@ class Sites:
     def times(self, edges: np.ndarray) -> np.ndarray:
         return self.precision * edges + self.coupling * edges.T
 
+    def joined(self, other: "Sites") -> "Sites":
+        """The product of the two factors."""
+        return Sites(
+            self.precision + other.precision,
+            self.coupling + other.coupling,
+            self.shift + other.shift,
+        )
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each edge's mean, variance, and covariance with its partner."""
+        variance, covariance = invert_pairs(self.precision, self.coupling)
+        return variance * self.shift + covariance * self.shift.T, variance, covariance
+
 
 @dataclass(frozen=True)
 class Hints:
@@ -245,11 +258,8 @@ def match(cavity: Sites, beliefs: Beliefs, old: Sites, step: float) -> Sites:
     They match the covariance within states, not the whole of it: a two-humped belief is wider than
     its cavity, and the improper site that would reproduce it makes the fit oscillate.
     """
-    variance, covariance = invert_pairs(
-        old.precision + cavity.precision, old.coupling + cavity.coupling
-    )
-    shift = old.shift + cavity.shift
-    mean = (1 - step) * (variance * shift + covariance * shift.T) + step * beliefs.mean
+    mean, variance, covariance = old.joined(cavity).moments()
+    mean = (1 - step) * mean + step * beliefs.mean
     precision, coupling = invert_pairs(
         (1 - step) * variance + step * beliefs.within[0],
         (1 - step) * covariance + step * beliefs.within[1],

@@ -1,4 +1,4 @@
-"""One scan's fit under the sparse prior.
+"""A fit under the sparse prior.
 
 Each round takes a few steps towards the posterior mode under a Gaussian prior, then asks what the
 data say of each edge and re-matches that Gaussian to the sparse prior.
@@ -6,15 +6,15 @@ data say of each edge and re-matches that Gaussian to the sparse prior.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral import _edges, _regions
 from rsdcm_bids.inference._spectral._bursts import direction_scores
-from rsdcm_bids.inference._spectral._parameters import N_LOCAL
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._problem import Problem
-from rsdcm_bids.inference._spectral._search import Search
+from rsdcm_bids.inference._spectral._search import ScanSearch, Search
 from rsdcm_bids.inference._spectral._start import initial_model, starting_point
 from rsdcm_bids.inference._spectral._threads import Runner
 
@@ -36,27 +36,27 @@ PROGRESS, CALMING = 0.85, 0.6
 are swinging in and out, and the priors' step shrinks by CALMING."""
 TRUSTED_LENGTH = 0.5
 """Shorter descent steps show that θ is far from the mode, so that its cavities mean little."""
-MAX_VARIANCE, CHECK_EVERY = 2.5, 8
-"""The data have unit variance. A model with far more has learned to amplify the sample's noise."""
+CHECK_EVERY = 8
+"""Rounds between two checks of whether the model has exploded."""
 FREQUENCIES_PER_INPUT, MIN_INPUTS = 12.0, 3.0
 """With fewer data for each input, false edges explain noise, the learned density rises, and that
 lets in more false edges."""
 
 
-class Fitter:
+S = TypeVar("S", bound=Search)
+
+
+class Fitter(Generic[S]):
     """The state of one fit."""
 
-    def __init__(self, problem: Problem, temper: float, run: Runner) -> None:
-        model, loadings = initial_model(problem)
-        self.n, signals = loadings.shape
-        self.beliefs_of_regions = _regions.beliefs(signals, problem.settings, temper)
-        self.groups = _regions.initial_groups(self.n, self.beliefs_of_regions)
-        self.hints = _edges.Hints(problem.odds, np.sqrt(temper) * direction_scores(problem.runs))
-        self.sites = _edges.initial_sites(problem.odds, problem.correlation)
-        self.population = _edges.initial_population(self.n, temper)
-        theta = starting_point(problem, model, self.groups, loadings)
-        self.search = Search(problem, model, theta, temper, run)
-        samples = self.search.weight * problem.kept * problem.bins.count.sum()
+    def __init__(
+        self, search: S, hints: _edges.Hints, correlation: np.ndarray, held: list[_regions.Belief]
+    ) -> None:
+        self.search, self.hints, self.n = search, hints, len(search.theta)
+        self.beliefs_of_regions, self.groups = held, _regions.initial_groups(self.n, held)
+        self.sites = _edges.initial_sites(hints.odds, correlation)
+        self.population = _edges.initial_population(self.n, search.temper)
+        samples = search.weight * search.evidence.kept * search.bins.count.sum()
         self.max_inputs = max(samples / FREQUENCIES_PER_INPUT, MIN_INPUTS)
         """The most strong inputs that the prior may expect a region to have."""
         self.used = np.zeros((self.n, self.n))
@@ -66,27 +66,12 @@ class Fitter:
         self.rounds, self.step, self.pending = 0, FIRST_STEP, np.inf
         self.converged = self.finished = False
 
-    def _prior(self) -> Prior:
-        """The round's prior.
-
-        The data fix edges relative to the decay better than they fix either. At the joint mode the
-        edges' prior would therefore drag all of A towards zero, which the marginal posterior does
-        not do. A factor (decay level)^determined cancels the drag.
-
-        Levels on a log scale lose their information as they run off to infinity, and Fisher steps
-        then explode. The curvature that the information omits is about the gradient's size.
-        """
-        groups, search = self.groups, self.search
-        level = groups.take(search.theta).mean(0)
-        curvature = 2 * abs(groups.take(search.current.gradient).sum(0)) * search.weight
-        force = np.zeros_like(level)
-        force[0], curvature[0] = self.determined / level[0], self.determined / level[0] ** 2
-        curvature[1:-N_LOCAL] = 0
-        return Prior(self.sites, groups.tilted(level, force, curvature))
+    def _budget(self) -> float:
+        """The most edges that may be expected in this round."""
+        return _edges.EXPECTED_INPUTS * self.n if self.rounds < SPARSE_ROUNDS else np.inf
 
     def _weigh(self) -> _edges.Beliefs:
-        budget = _edges.EXPECTED_INPUTS * self.n if self.rounds < SPARSE_ROUNDS else np.inf
-        return _edges.weigh(self.search.cavity, self.population, self.hints, budget)
+        return _edges.weigh(self.search.cavity, self.population, self.hints, self._budget())
 
     def _update_priors(self) -> None:
         """Move the priors, by the share `step`, towards what the data suggest."""
@@ -106,7 +91,8 @@ class Fitter:
         )
         self.groups = replace(self.groups, spread=self.groups.spread ** (1 - step) * spread**step)
 
-    def _round(self) -> None:
+    def advance(self) -> None:
+        """Run one round."""
         search = self.search
         if self.rounds:
             self._update_priors()
@@ -114,7 +100,8 @@ class Fitter:
                 search.renew()
         self.rounds += 1
         before = search.connectivity
-        search.descend(self._prior(), EARLY_STEPS if self.rounds <= SETTLING else STEPS)
+        prior = Prior(self.sites, search.corrected(self.groups, self.determined))
+        search.descend(prior, EARLY_STEPS if self.rounds <= SETTLING else STEPS)
         self.beliefs = beliefs = self._weigh()
 
         after = search.connectivity
@@ -127,14 +114,21 @@ class Fitter:
                 self.step = max(CALMING * self.step, MIN_STEP)
         self.pending = pending
         self.finished = self.converged or self.rounds == MAX_ROUNDS
-        if self.finished or self.rounds % CHECK_EVERY == 0:
-            self.fitted = search.process()
-            if np.diag(self.fitted.covariance()).mean() > MAX_VARIANCE:
-                self.converged, self.finished = False, True
+        if (self.finished or self.rounds % CHECK_EVERY == 0) and search.has_exploded():
+            self.converged, self.finished = False, True
 
     def fit(self, tick: Callable[[], None] | None = None, until: int = MAX_ROUNDS) -> None:
         """Run rounds until A stops moving, or up to the round `until`."""
         while not self.finished and self.rounds < until:
-            self._round()
+            self.advance()
             if tick:
                 tick()
+
+
+def start_fit(problem: Problem, temper: float, run: Runner) -> Fitter[ScanSearch]:
+    """The fit of one scan, before its first round."""
+    model, loadings = initial_model(problem)
+    held = _regions.beliefs(loadings.shape[1], problem.settings, temper)
+    theta = starting_point(problem, model, _regions.initial_groups(len(loadings), held), loadings)
+    hints = _edges.Hints(problem.odds, np.sqrt(temper) * direction_scores(problem.runs))
+    return Fitter(ScanSearch(problem, model, theta, temper, run), hints, problem.correlation, held)

@@ -93,6 +93,7 @@ class FullPosterior:
         self.covariance[index, index] /= 2
         within = self.covariance[block]
         self.scatter = np.einsum("gii->g", within) - within.sum((1, 2)) / n
+        self.level_variance = within.mean((1, 2))
         self.grouped_variance = np.einsum("gii->ig", within)
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
@@ -134,6 +135,8 @@ class RowPosterior:
         within, groups = self.inverse[:, self.grouped, self.grouped], prior.groups
         capacitance = np.diag(1 / groups.coupling) - within.sum(0)
         self.level = np.linalg.inv(capacitance)
+        summed = within.sum(0)
+        self.level_variance = np.diag(summed + summed @ self.level @ summed) / n**2
         self.grouped_variance = groups.take(self.variance)
         self.scatter = self.grouped_variance.sum(0) * (1 - 1 / n)
 

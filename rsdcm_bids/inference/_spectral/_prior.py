@@ -12,7 +12,8 @@ class Groups:
     """Parameters that every region has: θ[i, column[i, g]] = μ_g + δ_ig.
 
     The level μ_g is normal about `centre` with variance `level`, and each region's departure δ_ig
-    is normal about zero with variance `spread`. The levels are integrated out.
+    is normal about zero with variance `spread`. The levels are integrated out. A `centre` for
+    each region, [region, group], moves that region's δ too.
     """
 
     column: np.ndarray
@@ -40,8 +41,9 @@ class Groups:
         precision = 1 / (self.level + own)
         level = np.maximum(1 / (precision + curvature) - own, self.level * 1e-6)
         added = 1 / (level + own) - precision
-        centre = (precision * self.centre + added * at + force) * (level + own)
-        return replace(self, centre=centre, level=level)
+        old = np.atleast_2d(self.centre).mean(0)
+        new = (precision * old + added * at + force) * (level + own)
+        return replace(self, centre=self.centre + (new - old), level=level)
 
     def log_det(self) -> float:
         """Of the prior covariance."""

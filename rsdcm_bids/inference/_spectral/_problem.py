@@ -8,7 +8,7 @@ from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference._records import Run, Settings
 from rsdcm_bids.inference._spectral import _common, _preprocessing
 from rsdcm_bids.inference._spectral._bins import Bins, in_band, pool
-from rsdcm_bids.inference._spectral._blur import Blur, distances, estimate_blur
+from rsdcm_bids.inference._spectral._blur import Blur, Curve, distances, estimate_blur
 
 MIN_COEFFICIENTS = 5
 """Fourier frequencies in the band, over all runs."""
@@ -48,7 +48,7 @@ class Problem:
         return sum(run.series.T @ run.series for run in self.runs) / np.array(self.volumes)
 
 
-def _relative_odds(structure: np.ndarray) -> np.ndarray:
+def relative_odds(structure: np.ndarray) -> np.ndarray:
     """Weights scaled to a mean of one over the allowed edges, with a zero diagonal."""
     odds = structure * (1 - np.eye(len(structure)))
     return odds / odds[odds > 0].mean() if odds.any() else odds
@@ -65,8 +65,8 @@ def fast_cospectrum(
     return _common.covariance(bins, bins.count > 0), float(bins.count.sum())
 
 
-def prepare(runs: list[Run], settings: Settings) -> Problem:
-    """Standardise the runs, find their band and their blur, and take the blur out."""
+def prepare(runs: list[Run], settings: Settings, known: Curve | None = None) -> Problem:
+    """Standardise the runs, find their band, and take out their blur, which may be `known`."""
     runs, t_r = _preprocessing.standardise(runs), settings.t_r
     # An order that the data set makes every random draw and tie follow a permutation of regions.
     order = np.argsort(sum((run.series[1:] * run.series[:-1]).sum(0) for run in runs))
@@ -76,7 +76,10 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
     blur = mixing = None
     if settings.positions is not None:
         distance = distances(settings.positions[order])
-        blur = estimate_blur(distance, *fast_cospectrum(bridged, t_r, passband))
+        if known is None:
+            blur = estimate_blur(distance, *fast_cospectrum(bridged, t_r, passband))
+        else:
+            blur = Blur(distance, *known)
         mixing = blur.mixing()
     if mixing is not None:
         kept = np.vstack([run.series[run.keep] for run in runs])
@@ -105,5 +108,5 @@ def prepare(runs: list[Run], settings: Settings) -> Problem:
         _preprocessing.blind_directions(runs),
         blur,
         mixing,
-        _relative_odds(structure[np.ix_(order, order)]),
+        relative_odds(structure[np.ix_(order, order)]),
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import fourier, in_band
 from rsdcm_bids.inference._spectral._model import spectra
-from rsdcm_bids.inference._spectral._search import Search
+from rsdcm_bids.inference._spectral._search import ScanSearch
 
 MEMORY = 20.0
 """Seconds. Longer than the autocorrelation of whitened BOLD, and far shorter than a scan."""
@@ -28,7 +28,7 @@ class Dependence(NamedTuple):
     """By chance."""
 
 
-def whitened(search: Search) -> Iterator[np.ndarray]:
+def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
     """Each run's residuals [time, region], zero where censored.
 
     Frequencies count as far as they hold signal and not measurement noise. The symmetric root

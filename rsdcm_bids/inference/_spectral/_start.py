@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsdcm_bids.inference._spectral._common import find_shared
+from rsdcm_bids.inference._spectral._common import Correlation, find_shared
 from rsdcm_bids.inference._spectral._model import Model, spectra
 from rsdcm_bids.inference._spectral._parameters import N_LOCAL, unpack
 from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
@@ -15,24 +15,24 @@ SHRINKAGE = 0.6
 MIN_OWN_POWER = 0.1
 
 
-def _symmetric_network(problem: Problem, decay: float) -> np.ndarray:
+def symmetric_network(correlation: np.ndarray, odds: np.ndarray, decay: float) -> np.ndarray:
     """A stable A without directions. Its slow activity has covariance A⁻², so it already holds the
     strong shared modes of a real scan, from which Newton steps would otherwise be wild."""
-    identity = np.eye(len(problem.order))
-    values, vectors = np.linalg.eigh(SHRINKAGE * identity + (1 - SHRINKAGE) * problem.correlation)
+    identity = np.eye(len(odds))
+    values, vectors = np.linalg.eigh(SHRINKAGE * identity + (1 - SHRINKAGE) * correlation)
     edges = decay * (vectors / np.sqrt(values)) @ vectors.T
     diagonal = identity * edges.trace() / len(edges)
-    edges *= problem.odds > 0
+    edges *= odds > 0
     while slowest_rate(diagonal + edges) < MARGIN:
         edges *= 0.9
     return diagonal + edges
 
 
-def initial_model(problem: Problem) -> tuple[Model, np.ndarray]:
+def initial_model(problem: Problem, known: Correlation | None = None) -> tuple[Model, np.ndarray]:
     """The model, and the loadings that its common signals start from."""
     settings, omega = problem.settings, problem.bins.omega
     signals = 1 if settings.common_signals is None else settings.common_signals
-    shared = find_shared(problem.bins, problem.filtered, signals)
+    shared = find_shared(problem.bins, problem.filtered, signals, known)
     basis = transfer_functions(omega, response_basis())
     fixed = problem.blind, shared.noise, shared.noise_spectra
     return Model(settings.noise, omega, basis, shared.spectra, *fixed), shared.loadings
@@ -47,7 +47,8 @@ def starting_point(
     theta[np.arange(n)[:, None], groups.column] = groups.centre
     p = unpack(theta)
     connectivity, common = p.connectivity, p.loadings
-    connectivity[:], common[:] = _symmetric_network(problem, groups.centre[0]), loadings
+    connectivity[:] = symmetric_network(problem.correlation, problem.odds, groups.centre[0])
+    common[:] = loadings
     count, power = problem.bins.count, problem.bins.power().mean(1)
     factors = spectra(theta, model)
     rates = np.linalg.eigvalsh(connectivity + connectivity.T) / 2

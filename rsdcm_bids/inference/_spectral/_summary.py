@@ -3,17 +3,16 @@
 import numpy as np
 
 from rsdcm_bids.inference._records import Fit
-from rsdcm_bids.inference._spectral import _edges
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._likelihood import observed_cost
 from rsdcm_bids.inference._spectral._model import REFERENCE
 from rsdcm_bids.inference._spectral._parameters import unpack
-from rsdcm_bids.inference._spectral._search import Search
-from rsdcm_bids.inference._spectral._uncertainty import uncertainty
+from rsdcm_bids.inference._spectral._search import ScanSearch, Search
+from rsdcm_bids.inference._spectral._uncertainty import Uncertainty, uncertainty
 from rsdcm_bids.model._hrf import TIMES, response_basis, transfer_functions
 
 
-def data_cost(search: Search) -> float:
+def data_cost(search: ScanSearch) -> float:
     """The negative log likelihood of the standardised data as given."""
     problem = search.problem
     cost = observed_cost(search.current, search.bins, problem.kept)
@@ -25,7 +24,7 @@ def mixing_cost(mixing: np.ndarray | None, frequencies: float) -> float:
     return 0.0 if mixing is None else float(2 * frequencies * np.linalg.slogdet(mixing)[1])
 
 
-def _log_evidence(state: Fitter) -> float:
+def _log_evidence(state: Fitter[ScanSearch]) -> float:
     """Laplace's approximation, with each pair's Gaussian site swapped for the sparse prior."""
     search, groups, cavity = state.search, state.groups, state.search.cavity
     grouped = groups.take(search.theta) - groups.centre
@@ -47,10 +46,27 @@ def total_delay(theta: np.ndarray) -> np.ndarray:
     return delay - delay.mean()
 
 
-def summarise(state: Fitter) -> Fit:
-    """The fitted model."""
-    search, n = state.search, state.n
-    problem, model, cavity = search.problem, search.model, search.cavity
+def unshrunk(search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's estimate and standard error without its own prior. The decays keep theirs."""
+    estimate, variance, _ = search.cavity.moments()
+    np.fill_diagonal(estimate, np.diag(search.theta))
+    np.fill_diagonal(variance, search.posterior.grouped_variance[:, 0])
+    return estimate, np.sqrt(variance)
+
+
+def summarise(state: Fitter[ScanSearch]) -> Fit:
+    """The model that was fitted under the sparse prior."""
+    search = state.search
+    doubts = uncertainty(search, state.population, state.hints, search.problem.blur)
+    return describe(search, doubts, _log_evidence(state), state.converged, state.rounds)
+
+
+def describe(
+    search: ScanSearch, doubts: Uncertainty, log_evidence: float, converged: bool, rounds: int
+) -> Fit:
+    """The model at the end of a search that has checked `has_exploded`."""
+    n = len(search.theta)
+    problem, model = search.problem, search.model
     back, identity = np.argsort(problem.order), np.eye(n, dtype=bool)
     allowed, square = (problem.odds > 0) | identity, np.ix_(back, back)
 
@@ -60,22 +76,21 @@ def summarise(state: Fitter) -> Fit:
     decay, decay_sd = np.diag(search.theta), np.sqrt(search.posterior.grouped_variance[:, 0])
     connectivity = edges(search.connectivity, decay)
     theta = np.hstack([connectivity, search.theta[back, n:]])
-    sd, probability, direction = uncertainty(search, state.population, state.hints)
+    sd, probability, direction = doubts
     probability = edges(probability, 1.0)
-    variance, covariance = _edges.invert_pairs(cavity.precision, cavity.coupling)
-    unshrunk = variance * cavity.shift + covariance * cavity.shift.T
+    estimate, error = unshrunk(search)
     local, basis = unpack(theta), response_basis()
     shapes = zip(local.delay, basis[0] + local.shape @ basis[1:], strict=True)
     mixing = {} if problem.mixing is None else {"mixing": problem.mixing[square]}
     return Fit(
         connectivity=connectivity,
         support=probability > 0.5,
-        functional_connectivity=state.fitted.correlation(problem.mixing)[square],
+        functional_connectivity=search.fitted.correlation(problem.mixing)[square],
         hrf=np.array([np.interp(TIMES - delay, TIMES, shape) for delay, shape in shapes]),
         hrf_times=TIMES.copy(),
-        log_evidence=_log_evidence(state),
-        converged=state.converged,
-        n_iter=state.rounds,
+        log_evidence=log_evidence,
+        converged=converged,
+        n_iter=rounds,
         band=problem.band,
         parameters={
             "theta": theta,
@@ -97,8 +112,8 @@ def summarise(state: Fitter) -> Fit:
             "connectivity_sd": edges(sd, decay_sd),
             "inclusion_probability": probability,
             "direction_probability": np.where(allowed | allowed.T, direction, 0.5)[square],
-            "unshrunk_connectivity": edges(unshrunk, decay),
-            "unshrunk_sd": edges(np.sqrt(variance), decay_sd),
+            "unshrunk_connectivity": edges(estimate, decay),
+            "unshrunk_sd": edges(error, decay_sd),
         },
         delay=total_delay(theta),
         blur=None if problem.blur is None else problem.blur.size,

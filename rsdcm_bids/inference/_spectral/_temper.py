@@ -6,12 +6,15 @@ sparse fit serves as a pilot. The more it leaves unexplained, the closer the wei
 steady value, which depends on the scan's length alone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from rsdcm_bids.inference._spectral._common import FAST
+from rsdcm_bids.inference._spectral._common import fast_bins
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._residuals import dependence, whitened
+from rsdcm_bids.inference._spectral._search import ScanSearch
 
 PILOT_ROUNDS = 4
 """By then a sparse network has been found, and later rounds add more noise than evidence."""
@@ -30,7 +33,7 @@ def steady_temper(problem: Problem) -> float:
     return min(STEADY_SECONDS / (problem.volumes * problem.settings.t_r), MAX_STEADY)
 
 
-def unexplained_share(pilot: Fitter) -> float:
+def unexplained_share(pilot: Fitter[ScanSearch]) -> float:
     """Of a region's residual variance, the share that other regions would still explain."""
     search, n = pilot.search, pilot.n
     problem = search.problem
@@ -45,6 +48,12 @@ def unexplained_share(pilot: Fitter) -> float:
 def temper_for(share: float, problem: Problem) -> float:
     """It levels off towards the steady weight, so that scans of one protocol come out alike."""
     remaining = (1 - np.clip((share - SPARSE) / (DENSE - SPARSE), 0, 1)) ** 2
-    if not ((problem.bins.frequency >= FAST) & ~problem.filtered).any():
+    if not fast_bins(problem.bins, problem.filtered).any():
         remaining *= 1 - UNSEEN
     return float(f"{steady_temper(problem) ** (1 - remaining):.3g}")
+
+
+def pilot_temper(pilot: Fitter[ScanSearch], tick: Callable[[], None] | None = None) -> float:
+    """Run the first rounds of a fit at full weight, and say what weight the scan should have."""
+    pilot.fit(tick, until=PILOT_ROUNDS)
+    return temper_for(unexplained_share(pilot), pilot.search.problem)

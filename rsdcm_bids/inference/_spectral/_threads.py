@@ -27,6 +27,10 @@ def chunks(count: int, elements_each: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def thread_count(n_jobs: int) -> int:
+    return (os.cpu_count() or 1) if n_jobs == -1 else n_jobs
+
+
 @cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()  # scanning the loaded libraries takes milliseconds
@@ -39,5 +43,5 @@ def threads(n_jobs: int) -> Iterator[Runner]:
         if n_jobs == 1:
             yield run_serially
             return
-        with ThreadPoolExecutor(os.cpu_count() if n_jobs == -1 else n_jobs) as pool:
+        with ThreadPoolExecutor(thread_count(n_jobs)) as pool:
             yield lambda tasks: list(pool.map(lambda task: task(), tasks))

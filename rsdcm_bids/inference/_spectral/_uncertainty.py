@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsdcm_bids.inference._spectral._blur import Blur
 from rsdcm_bids.inference._spectral._direction import direction_probability
 from rsdcm_bids.inference._spectral._edges import (
     Hints,
@@ -35,15 +36,14 @@ class Uncertainty(NamedTuple):
 
 def widened(sites: Sites, factor: float, added: np.ndarray | float) -> Sites:
     """With the same means, the covariance times `factor`, and `added` on each variance."""
-    variance, covariance = invert_pairs(sites.precision, sites.coupling)
-    mean = variance * sites.shift + covariance * sites.shift.T
+    mean, variance, covariance = sites.moments()
     precision, coupling = invert_pairs(factor * variance + added, factor * covariance)
     return Sites(precision, coupling, precision * mean + coupling * mean.T)
 
 
-def doubted(search: Search) -> Sites:
+def doubted(search: Search, blur: Blur | None) -> Sites:
     """What the data say of each pair, with the doubts that the likelihood leaves out."""
-    blur, decay = search.problem.blur, np.diag(search.connectivity).mean()
+    decay = np.diag(search.connectivity).mean()
     # A share of one region that is left in another looks like an edge of that share of the decay.
     leak = 0 if blur is None else blur.doubt() * decay
     return widened(search.cavity, OVERCONFIDENCE, leak**2)
@@ -78,9 +78,11 @@ def _inclusion(cavity: Sites, population: Population, hints: Hints, temper: floa
     return np.minimum(weigh(cavity, population, hints).probability, 1)
 
 
-def uncertainty(search: Search, population: Population, hints: Hints) -> Uncertainty:
+def uncertainty(
+    search: Search, population: Population, hints: Hints, blur: Blur | None
+) -> Uncertainty:
     """At the end of a fit under the sparse prior."""
-    cavity = doubted(search)
+    cavity = doubted(search, blur)
     return Uncertainty(
         _sd(cavity, population, hints, search),
         _inclusion(cavity, population, hints, search.temper),

@@ -1,0 +1,1 @@
+"""The model of a study: people vary about one population."""

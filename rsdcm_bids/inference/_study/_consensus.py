@@ -1,0 +1,193 @@
+"""The search for the population's θ, about which every person's varies.
+
+The joint mode is found by three kinds of step in turn. Each person moves under the population's
+prior. The population moves to the people, who stand still. Then the population moves and carries
+the people with it. The second is fast where one scan says much, and the third where it says
+little, so together they are fast everywhere (Yu and Meng 2011, J. Comput. Graph. Stat. 20:531).
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, bin_index
+from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
+from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
+from rsdcm_bids.inference._spectral._model import Model
+from rsdcm_bids.inference._spectral._poles import pole_terms
+from rsdcm_bids.inference._spectral._prior import Prior
+from rsdcm_bids.inference._spectral._regions import Belief
+from rsdcm_bids.inference._spectral._search import Evidence, Search
+from rsdcm_bids.inference._spectral._threads import Runner, run_serially
+from rsdcm_bids.inference._study._member import Member, entries, stabilised
+from rsdcm_bids.inference._study._variation import Tally, Variation, learn_variation
+from rsdcm_bids.inference._study._weights import Weights
+from rsdcm_bids.model._hrf import response_basis, transfer_functions
+
+OWN_STEPS, SHARED_STEPS = 2, 3
+WARM_UP = 2
+"""Rounds in which the fits are too rough to learn the variation from."""
+NOBODY = 1e-6
+"""Stands for the people who have a pair of regions that no scan has together."""
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A study's scans while it is learned."""
+
+    members: list[Member]
+    people: np.ndarray
+    """How many have each pair of regions."""
+    held: list[Belief]
+    """The beliefs of a single fit about the regions' parameters."""
+    weights: Weights
+    run: Runner
+    batch: int
+    """Scans whose results are held at once."""
+    tick: Callable[[int], None]
+    """Called with the number of scans that have moved in this round."""
+
+    def each(self, task: Callable[[Member], T]) -> Iterator[tuple[Member, T]]:
+        for start in range(0, len(self.members), self.batch):
+            batch = self.members[start : start + self.batch]
+            yield from zip(batch, self.run([partial(task, each) for each in batch]), strict=True)
+
+    def offsets(self, theta: np.ndarray) -> np.ndarray:
+        """Summed over people, in the shape of the population's θ."""
+        total = np.zeros_like(theta)
+        for member in self.members:
+            total[entries(member.regions, theta)] += member.share * member.offset
+        return total
+
+    def typical(self) -> Evidence:
+        """Bins and a model, without data, of one scan as long as the whole study."""
+        scans, n = [member.outline for member in self.members], len(self.people)
+        frequency = np.concatenate([scan.bins.frequency for scan in scans])
+        each = [m.share * m.outline.kept * m.outline.bins.count for m in self.members]
+        labels = bin_index(frequency)
+        merge = (np.unique(labels)[:, None] == labels) * np.concatenate(each)
+        count = merge.sum(1)
+        merge /= count[:, None]
+        size = len(count)
+        bins = Bins(merge @ frequency, count, np.zeros((size, 0, n)), np.zeros(size, int))
+        model = Model(
+            scans[0].model.noise,
+            bins.omega,
+            transfer_functions(bins.omega, response_basis()),
+            merge @ np.vstack([scan.model.common for scan in scans]),
+            blind=np.zeros((n, 0)),
+            shared=np.zeros((n, 0)),
+            shared_spectra=np.zeros((size, 0)),
+        )
+        return Evidence(model, bins, np.zeros(size, bool), 1.0)
+
+
+class Consensus(Search):
+    """Its cost is the people's, at fixed offsets from θ."""
+
+    def __init__(self, cohort: Cohort, theta: np.ndarray, variation: Variation) -> None:
+        self.cohort, self.variation, self.rounds = cohort, variation, 0
+        self.tally = Tally(len(theta), len(cohort.held))
+        super().__init__(cohort.typical(), theta, cohort.weights.population, cohort.run)
+
+    def _cost(self, member: Member, population: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """A scan's cost and gradient, with its barrier and its decay's correction."""
+        theta, scan = member.theta(population), member.evidence()
+        found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+        if found is None:
+            theta = stabilised(theta)
+            found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+        if found is None:
+            return None
+        n, level = len(theta), np.diag(theta).mean()
+        weight = TAPER_EFFICIENCY * self.cohort.weights.person
+        slope = found.poles.barrier_gradient - member.drag / (n * level) * np.eye(n)
+        found.gradient[:, :n] += slope / weight
+        extra = found.poles.barrier - member.drag * np.log(-level)
+        return found.cost + extra / weight, found.gradient
+
+    def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
+        poles = pole_terms(theta[:, : len(theta)], self.bins)
+        if poles is None:
+            return None
+        cost, gradient = 0.0, np.zeros_like(theta)
+        for member, own in self.cohort.each(partial(self._cost, population=theta)):
+            if own is None:
+                return None
+            cost += member.share * own[0]
+            gradient[entries(member.regions, theta)] += member.share * own[1]
+        return Evaluation(cost, 0.0, gradient, poles, np.ones(len(self.bins.count)))
+
+    def _move_people(self) -> None:
+        cohort = self.cohort
+
+        def one(member: Member) -> tuple[Search, Prior]:
+            theta = stabilised(member.theta(self.theta))
+            search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
+            prior = self.variation.prior(member.centre(self.theta), member.regions, cohort.held)
+            groups = search.corrected(prior.groups, member.drag)
+            search.descend(replace(prior, groups=groups), OWN_STEPS)
+            return search, prior
+
+        self.tally = Tally(len(self.theta), len(cohort.held))
+        for done, (member, (search, prior)) in enumerate(cohort.each(one), 1):
+            member.move(search.theta, self.theta)
+            self.tally.add(search, prior, member.regions, member.share)
+            # Where the edges' variances are set by their floor, they would shrink with the decay.
+            departure = member.offset[:, : len(member.regions)]
+            size = np.vdot(departure, prior.sites.times(departure))
+            member.drag = cohort.weights.misfit * float(size)
+            cohort.tick(done)
+
+    def _move_to_people(self, prior: Prior) -> None:
+        """The mode of the population's θ, given everyone's own."""
+        n, theta, groups, cohort = len(self.theta), self.theta, prior.groups, self.cohort
+        everyone = self.variation.prior(theta, np.arange(n), cohort.held)
+        people = cohort.people / cohort.weights.discount
+        pull = everyone.times(cohort.offsets(theta)) / cohort.weights.discount
+        pull -= prior.gradient(theta)
+        variance, covariance = invert_pairs(
+            people * everyone.sites.precision + prior.sites.precision + (people == 0),
+            prior.sites.coupling,
+        )
+        step = np.zeros_like(theta)
+        step[:, :n] = variance * pull[:, :n] + covariance * pull[:, :n].T
+        most, pulls, varied = people.max(), groups.take(pull), everyone.groups
+        level = most / (varied.spread + n * varied.level) + 1 / (groups.spread + n * groups.level)
+        spread = most / varied.spread + 1 / groups.spread
+        mean = pulls.mean(0)
+        step[np.arange(n)[:, None], groups.column] = mean / level + (pulls - mean) / spread
+        self.theta = stabilised(theta + step)
+        for member in cohort.members:
+            member.move(member.theta(theta), self.theta)
+
+    def _with_variation(self, cavity: Sites, sites: Sites) -> Sites:
+        """The cavity at fixed offsets, less sure by what is unknown of their mean."""
+        cohort, n = self.cohort, len(self.theta)
+        mean = cavity.joined(sites).moments()[0] * (1 - np.eye(n))
+        _, variance, covariance = cavity.moments()
+        between = self.variation.edges * cohort.weights.discount
+        people, most = np.maximum(cohort.people, NOBODY), cohort.people.max()
+        precision, coupling = invert_pairs(
+            (variance * most + between) / people, covariance * most / people
+        )
+        wider = Sites(precision, coupling, np.zeros((n, n)))
+        return replace(wider, shift=wider.times(mean) + sites.times(mean) - sites.shift)
+
+    def descend(self, prior: Prior, steps: int) -> None:
+        cohort = self.cohort
+        self.rounds += 1
+        if self.rounds > WARM_UP:
+            self.variation = learn_variation(
+                self.variation, self.tally, self.connectivity, cohort.held, cohort.weights
+            )
+        self._move_people()
+        self._move_to_people(prior)
+        self._evaluate_here()
+        super().descend(prior, min(steps, SHARED_STEPS))
+        self.cavity = self._with_variation(self.cavity, prior.sites)

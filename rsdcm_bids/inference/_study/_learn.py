@@ -1,0 +1,195 @@
+"""Learning a study's population from its scans."""
+
+from collections.abc import Callable, Sequence
+from tempfile import SpooledTemporaryFile
+
+import numpy as np
+
+from rsdcm_bids.inference._records import Scan, Settings
+from rsdcm_bids.inference._spectral import _edges, _regions
+from rsdcm_bids.inference._spectral._bursts import direction_scores
+from rsdcm_bids.inference._spectral._fit import Fitter
+from rsdcm_bids.inference._spectral._problem import relative_odds
+from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch, Search
+from rsdcm_bids.inference._spectral._start import starting_point
+from rsdcm_bids.inference._spectral._summary import total_delay, unshrunk
+from rsdcm_bids.inference._spectral._threads import Runner, run_serially, thread_count
+from rsdcm_bids.inference._spectral._uncertainty import uncertainty
+from rsdcm_bids.inference._study._consensus import Cohort, Consensus
+from rsdcm_bids.inference._study._member import Member, Shelf, entries, stabilised
+from rsdcm_bids.inference._study._protocol import Protocol, measure_protocol
+from rsdcm_bids.inference._study._records import Network, Study
+from rsdcm_bids.inference._study._reference import Departures, Reference
+from rsdcm_bids.inference._study._refit import settle
+from rsdcm_bids.inference._study._variation import initial_variation
+from rsdcm_bids.inference._study._weights import Weights, choose_weights
+
+MIN_ROUNDS, MAX_ROUNDS = 7, 20
+TOLERANCE = 0.03
+"""The change of the population's edges in the last round, as a share of their size."""
+REFILLS = (2, 5)
+"""Rounds after which censored volumes are filled in anew."""
+SHELF_BYTES = 2**29
+"""More Fourier coefficients than these go to a temporary file."""
+
+StudyProgress = Callable[[int, int, int], None]
+"""Called with the round, the scans done in it, and the scans in all."""
+
+
+class _PopulationFitter(Fitter[Consensus]):
+    def _budget(self) -> float:
+        """Many people's data need no protection from a dense start."""
+        return np.inf
+
+
+def _population_beliefs(held: list[_regions.Belief], weights: Weights) -> list[_regions.Belief]:
+    """A firm level offsets a bias of each fit, and so must grow firmer with the people."""
+    factors = {True: weights.discount / weights.people, False: weights.discount}
+    return [belief._replace(level=belief.level * factors[belief.firm]) for belief in held]
+
+
+def _start(
+    scans: Sequence[Scan], shares: np.ndarray, protocol: Protocol, cohort: Cohort, shelf: Shelf
+) -> _PopulationFitter:
+    """Fill the empty `cohort`. All start from the mean network, with their own gains and noise."""
+    n, held, weights = len(cohort.people), cohort.held, cohort.weights
+    total, count = np.zeros((2, n, n + len(held) - 1))
+    correlation, bursts = np.zeros((2, n, n))
+    for scan, share in zip(scans, shares, strict=True):
+        problem = protocol.pose(scan)
+        regions = scan.regions[problem.order]
+        model, loadings = protocol.model(problem, regions)
+        own = starting_point(problem, model, _regions.initial_groups(len(regions), held), loadings)
+        evidence = Evidence(model, problem.bins, problem.filtered, problem.kept)
+        cohort.members.append(Member(regions, share, evidence, shelf))
+        cohort.members[-1].move(own, np.zeros_like(total))
+        total[entries(regions, total)] += share * own
+        count[entries(regions, total)] += share
+        correlation[np.ix_(regions, regions)] += share * problem.correlation
+        bursts[np.ix_(regions, regions)] += share * direction_scores(problem.runs)
+    cohort.people[:] = count[:, :n]
+    count[count == 0] = 1
+    theta = stabilised(total / count)
+    for member in cohort.members:
+        member.move(member.offset, theta)
+        member.offset[:, : len(member.regions)] = 0
+
+    structure = protocol.settings.structure
+    odds = relative_odds((cohort.people > 0) * (1.0 if structure is None else structure))
+    hints = _edges.Hints(odds, bursts * np.sqrt(weights.population / count[:, :n]))
+    search = Consensus(cohort, theta, initial_variation(odds, held, weights))
+    beliefs = _population_beliefs(held, weights)
+    fitter = _PopulationFitter(search, hints, correlation / count[:, :n], beliefs)
+    fitter.population = _edges.initial_population(n, weights.person)
+    return fitter
+
+
+def _refill(search: Consensus, scans: Sequence[Scan], protocol: Protocol) -> None:
+    for index, member in enumerate(search.cohort.members):
+        if member.outline.kept < 1:
+            theta = stabilised(member.theta(search.theta))
+            own = ScanSearch(
+                protocol.pose(scans[index]), member.outline.model, theta, 1.0, search.run
+            )
+            own.refill()
+            member.keep(own.evidence)
+    search.descent.history.clear()
+
+
+def _converge(fitter: _PopulationFitter, scans: Sequence[Scan], protocol: Protocol) -> bool:
+    search, apart = fitter.search, ~np.eye(fitter.n, dtype=bool)
+    while fitter.rounds < MAX_ROUNDS:
+        before = search.connectivity
+        fitter.advance()
+        if fitter.rounds in REFILLS:
+            _refill(search, scans, protocol)
+        moved = np.linalg.norm((search.connectivity - before)[apart])
+        size = np.linalg.norm(search.connectivity[apart]) + np.sqrt(fitter.beliefs.variance.sum())
+        if fitter.rounds >= MIN_ROUNDS and moved <= TOLERANCE * size:
+            return True
+    return False
+
+
+def _network(fitter: _PopulationFitter, protocol: Protocol) -> Network:
+    search, own = fitter.search, np.eye(fitter.n, dtype=bool)
+    blur = protocol.blur(np.arange(fitter.n))
+    sd, inclusion, direction = uncertainty(search, fitter.population, fitter.hints, blur)
+    allowed, people = fitter.hints.odds > 0, search.cohort.people
+
+    def edges(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
+        return np.where(people > 0, np.where(own, diagonal, matrix * allowed), np.nan)
+
+    squares = np.zeros(fitter.n)
+    for member in search.cohort.members:
+        squares[member.regions] += member.share * member.offset.diagonal() ** 2
+    between = squares / np.maximum(people.diagonal() - 1, 1)
+    error = search.posterior.grouped_variance[:, 0] + between / people.diagonal()
+    return Network(
+        edges(search.connectivity, search.theta.diagonal()),
+        edges(sd, np.sqrt(error)),
+        edges(inclusion, 1.0),
+        np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
+        edges(np.sqrt(search.variation.edges), np.sqrt(between)),
+        total_delay(search.theta),
+    )
+
+
+def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
+    """From each person's fit about `centre`, which is what a new scan's will be."""
+    cohort, variation = consensus.cohort, consensus.variation
+
+    def one(member: Member) -> tuple[np.ndarray, np.ndarray]:
+        own, theta = member.centre(centre), stabilised(member.theta(consensus.theta))
+        search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
+        settle(search, variation.prior(own, member.regions, cohort.held), own)
+        estimate, sd = unshrunk(search)
+        between = variation.edges[np.ix_(member.regions, member.regions)]
+        estimate[(between <= _edges.FORBIDDEN) & ~np.eye(len(own), dtype=bool)] = 0
+        return estimate, sd**2 + between
+
+    departures = Departures(len(centre))
+    for done, (member, found) in enumerate(cohort.each(one), 1):
+        departures.add(member.regions, member.share, *found)
+        cohort.tick(done)
+    return departures.reference()
+
+
+def learn(
+    scans: Sequence[Scan],
+    shares: np.ndarray,
+    n: int,
+    settings: Settings,
+    run: Runner,
+    progress: StudyProgress | None = None,
+) -> Study:
+    """`shares` are of a person. Each of the `n` regions is in some scan."""
+    people, rounds = round(shares.sum()), 0
+
+    def tick(done: int) -> None:
+        nonlocal rounds
+        rounds += done == 1
+        if progress:
+            progress(rounds, done, len(scans))
+
+    protocol = measure_protocol(scans, shares, n, settings)
+    weights = choose_weights(scans, people, protocol, run)
+    held = _regions.beliefs(protocol.signals, settings, 1.0)
+    batch = 2 * thread_count(settings.n_jobs)
+    cohort = Cohort([], np.zeros((n, n)), held, weights, run, batch, tick)
+    with SpooledTemporaryFile(SHELF_BYTES) as file:
+        fitter = _start(scans, shares, protocol, cohort, Shelf(file))
+        converged, search = _converge(fitter, scans, protocol), fitter.search
+        # The population's prior holds back a part of what all have. People get it in full.
+        centre = stabilised(search.theta + cohort.offsets(search.theta) / people)
+        network, reference = _network(fitter, protocol), _reference(search, centre)
+    return Study(
+        protocol,
+        weights.person,
+        network,
+        centre,
+        search.variation,
+        reference,
+        people,
+        fitter.rounds,
+        converged,
+    )

@@ -1,0 +1,75 @@
+"""One scan of a study, kept small while the population is learned."""
+
+from dataclasses import replace
+from threading import Lock
+from typing import IO
+
+import numpy as np
+
+from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
+from rsdcm_bids.inference._spectral._search import Evidence
+
+SLOWEST = MARGIN / 6
+"""Hz. A step of the population may bring a person's slowest mode this close to instability."""
+
+
+def entries(regions: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where a scan's θ stands in the population's."""
+    return np.ix_(regions, np.r_[regions, len(theta) : theta.shape[1]])
+
+
+def stabilised(theta: np.ndarray) -> np.ndarray:
+    """With as much more decay as keeps the slowest mode off the axis."""
+    rate = slowest_rate(theta[:, : len(theta)])
+    return theta if rate >= SLOWEST else theta - (MARGIN - rate) * np.eye(*theta.shape)
+
+
+class Shelf:
+    """Fourier coefficients in single precision, in a file that threads share."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.lock = file, Lock()
+
+    def put(self, coefficients: np.ndarray) -> slice:
+        with self.lock:
+            start = self.file.seek(0, 2)
+            return slice(start, start + self.file.write(coefficients.astype("c8").tobytes()))
+
+    def get(self, place: slice) -> np.ndarray:
+        with self.lock:
+            self.file.seek(place.start)
+            return np.frombuffer(self.file.read(place.stop - place.start), "c8")
+
+
+class Member:
+    """`regions` are the study's numbers in the order of the scan's θ. `share` is of a person."""
+
+    def __init__(self, regions: np.ndarray, share: float, evidence: Evidence, shelf: Shelf) -> None:
+        self.regions, self.share, self.shelf = regions, share, shelf
+        self.offset = np.zeros(0, np.float32)
+        """The scan's θ less the population's."""
+        self.drag = 0.0
+        """The `determined` of `Search.corrected`."""
+        self.keep(evidence)
+
+    def keep(self, evidence: Evidence) -> None:
+        bins = evidence.bins
+        self.place = self.shelf.put(bins.data[np.arange(bins.data.shape[1]) < bins.rows[:, None]])
+        self.outline = replace(evidence, bins=replace(bins, data=bins.data[:, :0].copy()))
+        """The evidence without its data."""
+
+    def evidence(self) -> Evidence:
+        bins, n = self.outline.bins, len(self.regions)
+        data = np.zeros((len(bins.rows), bins.rows.max(), n), complex)
+        filled = np.arange(data.shape[1]) < bins.rows[:, None]
+        data[filled] = self.shelf.get(self.place).reshape(-1, n)
+        return replace(self.outline, bins=replace(bins, data=data))
+
+    def centre(self, population: np.ndarray) -> np.ndarray:
+        return population[entries(self.regions, population)]
+
+    def theta(self, population: np.ndarray) -> np.ndarray:
+        return self.centre(population) + self.offset
+
+    def move(self, theta: np.ndarray, population: np.ndarray) -> None:
+        self.offset = (theta - self.centre(population)).astype(np.float32)

@@ -1,0 +1,83 @@
+"""The fit of one scan under a study's prior."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rsdcm_bids.inference._records import Fit, Scan
+from rsdcm_bids.inference._spectral._direction import stronger
+from rsdcm_bids.inference._spectral._prior import Prior
+from rsdcm_bids.inference._spectral._search import ScanSearch, Search
+from rsdcm_bids.inference._spectral._summary import data_cost, describe
+from rsdcm_bids.inference._spectral._threads import Runner
+from rsdcm_bids.inference._spectral._uncertainty import Uncertainty, doubted
+from rsdcm_bids.inference._study._member import entries, stabilised
+from rsdcm_bids.inference._study._records import Study
+
+MAX_ROUNDS, STEPS = 20, 5
+RENEWALS = (1, 3)
+"""Rounds after which the information and the censored volumes of a cold start are renewed."""
+TOLERANCE = 0.02
+"""The change of A in the last round, as a share of its departure from the study's."""
+
+
+def settle(
+    search: Search, prior: Prior, centre: np.ndarray, renewals: tuple[int, ...] = ()
+) -> tuple[bool, int]:
+    """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
+    for rounds in range(1, MAX_ROUNDS + 1):
+        before = search.connectivity
+        search.descend(replace(prior, groups=search.corrected(prior.groups, 0.0)), STEPS)
+        moved = np.linalg.norm(search.connectivity - before)
+        if rounds in renewals:
+            search.renew()
+        elif moved <= TOLERANCE * np.linalg.norm(search.connectivity - centre[:, : len(centre)]):
+            return True, rounds
+    return False, MAX_ROUNDS
+
+
+def _uncertainty(
+    study: Study, search: ScanSearch, prior: Prior, regions: np.ndarray
+) -> Uncertainty:
+    """What a scan leaves to the prior, it inherits of the population's own error."""
+    own, network = np.ix_(regions, regions), study.network
+    _, variance, covariance = doubted(search, search.problem.blur).joined(prior.sites).moments()
+    inherited = variance * prior.sites.precision * np.nan_to_num(network.connectivity_sd[own])
+    variance = variance + inherited**2
+    edges, apart = search.connectivity, 1 - np.eye(len(regions))
+    pairs = np.array([edges, edges.T]), np.array([variance, variance.T]), covariance * apart
+    direction = np.where(apart, stronger(*pairs), 0.5)
+    inclusion = np.nan_to_num(network.inclusion_probability[own])
+    return Uncertainty(np.sqrt(variance), inclusion, (direction + 1 - direction.T) / 2)
+
+
+def _log_evidence(search: ScanSearch, prior: Prior, centre: np.ndarray) -> float:
+    """Laplace's approximation."""
+    departure, precision = search.theta - centre, prior.sites.precision
+    log_det = search.posterior.log_det + prior.groups.log_det()
+    log_det -= np.log(precision[precision > 0]).sum()
+    distance = np.vdot(departure, prior.times(departure))
+    return float(-search.temper * data_cost(search) - (distance + log_det) / 2)
+
+
+def refit(study: Study, scan: Scan, run: Runner) -> Fit:
+    """The model over the scan's own regions, whose numbers it keeps as `study_regions`."""
+    problem = study.protocol.pose(scan)
+    regions = scan.regions[problem.order]
+    centre = study.centre[entries(regions, study.centre)]
+    model = study.protocol.model(problem, regions)[0]
+    search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
+    prior = study.variation.prior(centre, regions, study.held)
+    converged, rounds = settle(search, prior, centre, RENEWALS)
+    converged = not search.has_exploded() and converged
+    doubts = _uncertainty(study, search, prior, regions)
+    fit = describe(search, doubts, _log_evidence(search, prior, centre), converged, rounds)
+    return replace(fit, parameters=fit.parameters | {"study_regions": scan.regions})
+
+
+def deviation(study: Study, fit: Fit) -> np.ndarray:
+    """The z-score of each entry of a refit's A. Zero where the anatomy forbids the edge."""
+    regions, found = fit.parameters["study_regions"], fit.uncertainty
+    variance = found["unshrunk_sd"] ** 2 + study.variation.edges[np.ix_(regions, regions)]
+    z = study.reference.deviation(regions, found["unshrunk_connectivity"], variance)
+    return np.where(found["unshrunk_sd"] > 0, z, 0.0)

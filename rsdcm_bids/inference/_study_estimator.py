@@ -1,0 +1,241 @@
+"""GroupDCM, the public model of a whole study."""
+
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.inference import _storage, _study_storage
+from rsdcm_bids.inference import _study_checks as checks
+from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._records import Scan
+from rsdcm_bids.inference._spectral._threads import Runner, run_serially, threads
+from rsdcm_bids.inference._study._learn import StudyProgress, learn
+from rsdcm_bids.inference._study._refit import deviation, refit
+from rsdcm_bids.inference._study._unseen import widened
+from rsdcm_bids.inference._study_storage import StoredStudy
+
+
+class GroupDCM(BaseEstimator):
+    """A population's effective connectivity, and each person's in the light of the others'.
+
+    Every person's network, delays, responses and noise vary about the population's, and the study
+    says by how much. The band, the blur and the weight of the data are chosen once. It never sees
+    a covariate. Every directed matrix is ``[target, source]``.
+
+    Parameters
+    ----------
+    t_r : float, or a list with one for each scan
+        Repetition time in seconds.
+    noise, method, band, common_signals, temper, snr, structure, positions, n_jobs, random_state
+        As for `SparseDCM`. The method must be "spectral".
+
+    Attributes
+    ----------
+    connectivity_, connectivity_sd_, inclusion_probability_, direction_probability_, delay_
+        As for `SparseDCM`, of the population. NaN for regions that no scan has.
+    between_sd_ : ndarray of shape (n_regions, n_regions)
+        Each edge's standard deviation between people, in Hz.
+    models_ : list of SparseDCM
+        Each scan's fit under the study's prior, over the regions that the scan has. Its
+        `inclusion_probability_` and `support_` are the population's.
+    band_, temper_, common_signals_, blur_
+        As for `SparseDCM`.
+    converged_ : bool
+    n_iter_, n_people_, n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        The regions' names, when the scans had any.
+    """
+
+    def __init__(
+        self,
+        t_r: Any,
+        *,
+        noise: str = "ar",
+        method: str = "spectral",
+        band: tuple[float, float] | None = None,
+        common_signals: int | str = "auto",
+        temper: float | str = "auto",
+        snr: float | None = None,
+        structure: Any = None,
+        positions: Any = None,
+        n_jobs: int = 1,
+        random_state: int = 0,
+    ) -> None:
+        self.t_r = t_r
+        self.noise = noise
+        self.method = method
+        self.band = band
+        self.common_signals = common_signals
+        self.temper = temper
+        self.snr = snr
+        self.structure = structure
+        self.positions = positions
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(
+        self,
+        scans: Any,
+        y: Any = None,
+        *,
+        sample_masks: Any = None,
+        people: Any = None,
+        progress: StudyProgress | None = None,
+    ) -> Self:
+        """Learn the population, then fit each scan under it.
+
+        Parameters
+        ----------
+        scans : list
+            An item for each scan, as `SparseDCM.fit` takes it. A scan may lack regions: their
+            columns are all NaN or, in a DataFrame with names, absent.
+        y
+            Ignored.
+        sample_masks : list, optional
+            A `sample_mask` for each scan.
+        people : list, optional
+            A label for each scan. Scans with one label count together as one person.
+        progress : callable, optional
+            Called with the round, the scans done in it, and the scans in all.
+        """
+        self._learn(scans, sample_masks=sample_masks, people=people, progress=progress)
+        models = self._refit_all(scans, sample_masks, self.t_r)
+        return self._adopt(replace(self._stored, models=models))
+
+    def _learn(
+        self,
+        scans: Any,
+        *,
+        sample_masks: Any = None,
+        people: Any = None,
+        progress: StudyProgress | None = None,
+    ) -> Self:
+        """The population alone. `scans` may read each scan when asked for it."""
+        count, options = checks.count_scans(scans), self.get_params()
+        t_r = checks.one_each("t_r", self.t_r, count)
+        masks = checks.one_each("sample_masks", sample_masks, count)
+        settings = checks.check_study_settings(options, t_r)
+        regions = checks.find_regions(scans := checks.by_position(scans))
+        settings = checks.align_settings(options, settings, regions)
+        shares, seen = checks.check_people(people, count), np.zeros(regions.count, bool)
+        for index in range(count):
+            with checks.naming(index):
+                scan = regions.scan(scans[index], masks[index], t_r[index])
+                checks.check_scan(scan, regions, settings)
+            seen[scan.regions] = True
+
+        used = np.flatnonzero(seen)
+        lazy = checks.Scans(scans, masks, t_r, regions, np.cumsum(seen) - 1)
+        with threads(settings.n_jobs) as run:
+            study = learn(lazy, shares, len(used), settings.of_regions(used), run, progress)
+        options |= {key: getattr(settings, key) for key in _storage.ARRAY_OPTIONS}
+        options["t_r"] = np.asarray(self.t_r, float).tolist()
+        study = widened(study, used, regions.count, settings)
+        return self._adopt(StoredStudy(options, study, regions.names, []))
+
+    def _adopt(self, stored: StoredStudy) -> Self:
+        self.__dict__.pop("feature_names_in_", None)
+        self._stored, study = stored, stored.study
+        for name, values in asdict(study.network).items():
+            setattr(self, f"{name}_", values)
+        self.n_features_in_ = len(study.centre)
+        blur = study.protocol.blur(np.flatnonzero(np.isfinite(study.network.delay)))
+        self.blur_ = blur and blur.size
+        self.band_, self.common_signals_ = study.protocol.band, study.protocol.signals
+        self.temper_, self.n_people_ = study.temper, study.people
+        self.converged_, self.n_iter_ = study.converged, study.rounds
+        if stored.names is not None:
+            self.feature_names_in_ = np.array(stored.names, dtype=object)
+        self.models_ = list(map(SparseDCM._from_stored, stored.models))
+        return self
+
+    def _t_r(self, given: Any, count: int) -> list[float]:
+        """Of new scans."""
+        check_is_fitted(self)
+        known = set(np.atleast_1d(self._stored.options["t_r"]).tolist())
+        if given is None and len(known) > 1:
+            raise InputError(
+                "The study's scans differ in their repetition time, so that of a new scan cannot"
+                " be assumed. Pass t_r."
+            )
+        t_r = checks.one_each("t_r", known.pop() if given is None else given, count)
+        checks.check_study_settings(self._stored.options | {"n_jobs": self.n_jobs}, t_r)
+        return t_r
+
+    def _refit(self, series: Any, sample_mask: Any, t_r: float, run: Runner) -> _storage.Stored:
+        stored, protocol = self._stored, self._stored.study.protocol
+        regions = checks.Regions(self.n_features_in_, stored.names)
+        scan: Scan = regions.scan(series, sample_mask, t_r)
+        checks.check_scan(scan, regions, protocol.settings)
+        settings = protocol.settings_of(scan)
+        options = stored.options | {key: getattr(settings, key) for key in _storage.ARRAY_OPTIONS}
+        kept = sum(int(own.keep.sum()) for own in scan.runs)
+        fit = refit(stored.study, scan, run)
+        return _storage.Stored(options | {"t_r": scan.t_r}, fit, regions.names_of(scan), kept)
+
+    def _refit_all(self, scans: Any, sample_masks: Any, t_r: Any) -> list[_storage.Stored]:
+        count, scans = checks.count_scans(scans), checks.by_position(scans)
+        masks, t_r = checks.one_each("sample_masks", sample_masks, count), self._t_r(t_r, count)
+
+        def one(index: int) -> _storage.Stored:
+            with checks.naming(index):
+                return self._refit(scans[index], masks[index], t_r[index], run_serially)
+
+        with threads(self.n_jobs or 1) as run:
+            return run([partial(one, index) for index in range(count)])
+
+    def fit_scan(self, series: Any, sample_mask: Any = None, *, t_r: Any = None) -> SparseDCM:
+        """Fit a new scan under the study's prior. The study stays as it is.
+
+        `t_r` defaults to the study's, if all its scans had the same.
+        """
+        (t_r,) = self._t_r(t_r, 1)
+        with threads(self.n_jobs or 1) as run:
+            return SparseDCM._from_stored(self._refit(series, sample_mask, t_r, run))
+
+    def _edges(self, models: list[_storage.Stored]) -> np.ndarray:
+        n = self.n_features_in_
+        matrices = np.full((len(models), n, n), np.nan)
+        for matrix, model in zip(matrices, models, strict=True):
+            regions = model.fit.parameters["study_regions"]
+            matrix[np.ix_(regions, regions)] = model.fit.connectivity
+        return matrices[:, ~np.eye(n, dtype=bool)]
+
+    def transform(self, scans: Any, *, sample_masks: Any = None, t_r: Any = None) -> np.ndarray:
+        """The edges of each scan's `fit_scan`, [scan, edge]: A row by row, without its diagonal.
+
+        The edges of a region that the scan lacks are NaN.
+        """
+        return self._edges(self._refit_all(scans, sample_masks, t_r))
+
+    def fit_transform(self, scans: Any, y: Any = None, **options: Any) -> np.ndarray:
+        """`fit`, then the edges of `models_` as `transform` gives them."""
+        return self._edges(self.fit(scans, y, **options)._stored.models)
+
+    def deviation(self, model: SparseDCM) -> np.ndarray:
+        """How far each entry of a `fit_scan` stands from the study's people, as a z-score.
+
+        It compares unshrunk estimates, and allows for the scan's own error.
+        """
+        check_is_fitted(self)
+        check_is_fitted(model)
+        regions = model._stored.fit.parameters.get("study_regions")
+        if regions is None or regions.max() >= self.n_features_in_ or model.temper_ != self.temper_:
+            raise InputError("The model was not fitted under this study. Use its fit_scan.")
+        return deviation(self._stored.study, model._stored.fit)
+
+    def save(self, path: _storage.Target) -> None:
+        """Write the study and its `models_`, in .npz format, to a path or an open binary file."""
+        check_is_fitted(self)
+        _study_storage.write(path, self._stored)
+
+    @classmethod
+    def load(cls, path: _storage.Target) -> Self:
+        """Read a study that `save` wrote."""
+        stored = _study_storage.read(path)
+        return cls(**stored.options)._adopt(stored)

@@ -1,0 +1,70 @@
+"""The saved study: an archive like a saved model's, which also holds its scans' models."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from rsdcm_bids.inference import _storage
+from rsdcm_bids.inference._spectral._common import Correlation
+from rsdcm_bids.inference._study._protocol import Protocol
+from rsdcm_bids.inference._study._records import Network, Study
+from rsdcm_bids.inference._study._reference import Reference
+from rsdcm_bids.inference._study._variation import Variation
+from rsdcm_bids.inference._study_checks import check_study_settings
+
+KIND = "GroupDCM"
+_PARTS = {"network": Network, "variation": Variation, "reference": Reference}
+_SCALARS = ("temper", "people", "rounds", "converged")
+
+
+@dataclass(frozen=True)
+class StoredStudy:
+    """Everything that a fitted GroupDCM holds."""
+
+    options: dict[str, Any]
+    study: Study
+    names: list[str] | None
+    models: list[_storage.Stored]
+
+
+def write(target: _storage.Target, stored: StoredStudy) -> None:
+    study, protocol = stored.study, stored.study.protocol
+    header = {
+        "regions": stored.names,
+        "study": {name: getattr(study, name) for name in _SCALARS},
+        "band": protocol.band,
+        "blur": protocol.curve,
+        "fast_samples": protocol.fast and protocol.fast.samples,
+        "models": len(stored.models),
+    }
+    arrays = _storage.pack_header(header, stored.options) | {"centre": study.centre}
+    if protocol.fast:
+        arrays["fast"] = protocol.fast.matrix
+    for name in _PARTS:
+        arrays |= _storage.nested(name, asdict(getattr(study, name)))
+    for index, model in enumerate(stored.models):
+        arrays |= _storage.nested(f"models.{index}", _storage.pack(model))
+    _storage.write_archive(target, KIND, arrays)
+
+
+def read(source: _storage.Target) -> StoredStudy:
+    return _storage.read_archive(source, KIND, _unpack)
+
+
+def _unpack(arrays: _storage.Arrays) -> StoredStudy:
+    header, options = _storage.unpack_header(arrays)
+    weights, unevenness = header["blur"]
+    protocol = Protocol(
+        check_study_settings(options, np.atleast_1d(options["t_r"]).tolist()),
+        tuple(header["band"]),
+        (None if weights is None else np.array(weights), unevenness),
+        Correlation(arrays["fast"], header["fast_samples"]) if header["fast_samples"] else None,
+    )
+    parts = {
+        name: part(*(arrays[f"{name}.{field.name}"] for field in fields(part)))
+        for name, part in _PARTS.items()
+    }
+    study = Study(protocol=protocol, centre=arrays["centre"], **parts, **header["study"])
+    models = [_storage.within(f"models.{index}", arrays) for index in range(header["models"])]
+    return StoredStudy(options, study, header["regions"], list(map(_storage.unpack, models)))
