@@ -28,6 +28,9 @@ MAX_CORRELATION = 0.95
 """Between the two edges of a pair, in the preconditioner: more would make its steps wild."""
 MIN_PRECISION = 1e-3
 """1/Hz². Stands in for a cavity precision that rounding has made zero or negative."""
+MIN_SHARE = 0.01
+"""Of an edge's information: the least that the others leave it. The rows' approximation can leave
+none, and the edge's estimate without its prior would then be absurd."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ class RowPosterior:
         self.scatter = self.grouped_variance.sum(0) * (1 - 1 / n)
 
         self.precision = 1 / self.variance[:, :n] - diagonal[:, :n]
-        self.precision = np.maximum(self.precision, MIN_PRECISION)
+        self.precision = np.maximum(self.precision, MIN_SHARE * weight * fisher.edges.diagonal)
         scale = np.sqrt(self.precision / fisher.edges.diagonal)
         self.coupling = fisher.edges.reverse * scale * scale.T
         self.sd = np.sqrt(self.variance[:, :n])

@@ -44,6 +44,11 @@ class Problem:
         return self.volumes / sum(len(run.keep) for run in self.runs)
 
     @property
+    def has_fast(self) -> bool:
+        """Whether the band holds unfiltered frequencies that the BOLD response cannot pass."""
+        return bool(_common.fast_bins(self.bins, self.filtered).any())
+
+    @property
     def correlation(self) -> np.ndarray:
         return sum(run.series.T @ run.series for run in self.runs) / np.array(self.volumes)
 

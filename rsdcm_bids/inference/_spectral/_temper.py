@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rsdcm_bids.inference._spectral._common import fast_bins
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._residuals import dependence, whitened
@@ -20,6 +19,9 @@ PILOT_ROUNDS = 4
 """By then a sparse network has been found, and later rounds add more noise than evidence."""
 STEADY_SECONDS, MAX_STEADY = 100.0, 0.5
 """At the steady weight a scan counts as this many seconds, and as half of itself at most."""
+MAX_FILTERED = 0.2
+"""The same limit for a scan without fast frequencies. Nothing in it shows the measurement noise,
+and with more weight a short one is explained by resonances at its own few frequencies."""
 SPARSE, DENSE = 0.005, 0.075
 """Unexplained shares up to which the weight is full, and from which it is steady."""
 APPROXIMATION = 0.015
@@ -30,7 +32,8 @@ cannot be measured, so they stay in A as weak edges, whether or not the pilot no
 
 
 def steady_temper(problem: Problem) -> float:
-    return min(STEADY_SECONDS / (problem.volumes * problem.settings.t_r), MAX_STEADY)
+    most = MAX_STEADY if problem.has_fast else MAX_FILTERED
+    return min(STEADY_SECONDS / (problem.volumes * problem.settings.t_r), most)
 
 
 def unexplained_share(pilot: Fitter[ScanSearch]) -> float:
@@ -48,7 +51,7 @@ def unexplained_share(pilot: Fitter[ScanSearch]) -> float:
 def temper_for(share: float, problem: Problem) -> float:
     """It levels off towards the steady weight, so that scans of one protocol come out alike."""
     remaining = (1 - np.clip((share - SPARSE) / (DENSE - SPARSE), 0, 1)) ** 2
-    if not fast_bins(problem.bins, problem.filtered).any():
+    if not problem.has_fast:
         remaining *= 1 - UNSEEN
     return float(f"{steady_temper(problem) ** (1 - remaining):.3g}")
 

@@ -14,7 +14,7 @@ from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._protocol import Protocol
 
 PILOTS = 5
-KA = 4.0
+KA = 2.0
 
 
 @dataclass(frozen=True)
