@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids.analysis.group._design import MIN_SPARE_PEOPLE
 from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS
+from rsdcm_bids.analysis.group._estimability import MIN_SPARE_PEOPLE
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
 from rsdcm_bids.datasets._participants import find_participants
 from rsdcm_bids.derivatives._fit_record import FitRecord

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +70,7 @@ def plan_analysis(
         reasons = Counter(left_out.values())
         lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
         raise InputError(f"{files.stem}_desc-{files.desc}: {error}{lost}") from None
+    design = replace(design, contrasts=[own for own in design.contrasts if not own.joint])
     scans = {person: scans[person] for person in design.people}
     _check_comparable([fit for own in scans.values() for fit in own])
     return Plan(files, scans, table, design, dict(sorted(left_out.items())))

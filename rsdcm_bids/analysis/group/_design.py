@@ -1,120 +1,281 @@
-"""The design matrix of a group analysis, from a table of people and their covariates."""
+"""The design of a group analysis, from a formula and a table of scans.
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass
+It has two models. What varies between a person's scans is tested within people, where nothing
+that is constant in a person can reach it. The rest is tested between people.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from math import prod
 
 import numpy as np
 import pandas as pd
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids.analysis.group._coding import Coding, Column, code, listing
+from rsdcm_bids.analysis.group._estimability import (
+    COLLINEAR,
+    MIN_SPARE_PEOPLE,
+    check_size,
+    find_obstacle,
+    inflation_by_others,
+)
+from rsdcm_bids.analysis.group._formula import Formula, Term, Variable, sum_of, term_name
+from rsdcm_bids.analysis.group._rows import Rows, find_rows
+from rsdcm_bids.analysis.group._strata import Stratum
 
 MEAN = "mean"
-MIN_SPARE_PEOPLE = 2
-"""People needed beyond the design's columns. With fewer there is no spread to judge effects by."""
-COLLINEAR = 1e-4
-"""A column is collinear when the others leave less than this share of its standard deviation."""
+ENTITIES = ("session", "task", "acquisition", "run")
+"""These name conditions, so they are categories even where they are numbers."""
+MOSTLY_BETWEEN = 0.5
+"""A variable with more of its variance than this between people is compared between them, even
+if it varies within them too, as age does. Missed sessions alone seldom give so much."""
+MAX_OVERLAP = 3.0
+"""The factor on a standard error, from the other terms, above which the user is told."""
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """One column of the design. `label` goes into file names, `meaning` to the reader."""
+    """One column of a model, or several that are tested jointly.
+
+    `label` goes into file names, `meaning` to the reader.
+    """
 
     label: str
     meaning: str
-    covariate: str | None = None
+    columns: tuple[int, ...]
+    term: str | None = None
     units: str = "Hz"
+    within: bool = False
+
+    @property
+    def joint(self) -> bool:
+        return len(self.columns) > 1
 
 
 @dataclass(frozen=True)
 class Design:
-    """`matrix` is [person, contrast]: ones, then the centred covariates."""
+    """A row is one person in one condition, and may be the average of several scans."""
 
-    people: list[str]
+    rows: Rows
+    formula: Formula
     matrix: np.ndarray
+    """[row, column] of the model between people: ones, then the centred terms."""
+    within_matrix: np.ndarray
+    """[row, column] of the model within people. It may have no columns."""
     contrasts: list[Contrast]
     summaries: dict[str, str]
-    """Each covariate's distribution, in words."""
+    """Each variable's distribution, in words."""
+    notes: list[str]
+    """What else the user should know of how the design was read."""
+    incomplete: dict[str, str]
+    """The people who miss a condition that others have, and what they miss."""
+
+    @property
+    def people(self) -> list[str]:
+        return list(self.rows.values.index.unique())
+
+    @property
+    def person(self) -> np.ndarray:
+        """[row]: the position in `people`."""
+        return pd.factorize(self.rows.values.index)[0]
+
+    def model(self, within: bool) -> np.ndarray:
+        return self.within_matrix if within else self.matrix
+
+    def describe(self) -> str:
+        """How each variable was coded, and what will be tested, as lines to print."""
+        lines = [f"{name}: {summary}" for name, summary in self.summaries.items()]
+        for contrast in self.contrasts:
+            where = "within" if contrast.within else "between"
+            tested = f", tested {where} people" if self.within_matrix.size else ""
+            lines.append(f"contrast-{contrast.label}{tested}. {contrast.meaning}")
+        lines += self.notes
+        lines += [f"sub-{person} has {gap}" for person, gap in self.incomplete.items()]
+        return "\n".join(lines)
 
 
-def build_design(covariates: pd.DataFrame, categorical: Collection[str] = ()) -> Design:
-    """Code a complete table [person, covariate], which may have no columns.
+@dataclass
+class _Model:
+    """One of the two models, while its terms are added."""
+
+    stratum: Stratum
+    people: list[str]
+    matrix: np.ndarray
+    owners: list[str] = field(default_factory=list)
+
+    def add(self, name: str, values: np.ndarray) -> str | None:
+        """Add a term's columns [row, column], or say why that cannot be done."""
+        matrix, owners = np.hstack([self.matrix, values]), self.owners + [name] * values.shape[1]
+        turned = self.stratum.turn_matrix(matrix)
+        obstacle = find_obstacle(turned, owners, self.people, values.shape[1])
+        counts = np.bincount(np.nonzero(self.stratum.used(self.stratum.filled))[0])
+        too_few = counts.sum() < len(owners) + MIN_SPARE_PEOPLE
+        if not obstacle and (too_few or np.count_nonzero(counts) <= MIN_SPARE_PEOPLE):
+            obstacle = f"{np.count_nonzero(counts)} people are too few for {name!r}"
+        if not obstacle:
+            self.matrix, self.owners = matrix, owners
+        return obstacle
+
+
+def build_design(
+    table: pd.DataFrame, categorical: Collection[str] = (), formula: Formula | None = None
+) -> Design:
+    """Code `table` [scan, variable], whose index is the person. By default, add up its columns.
 
     Text columns, and those named in `categorical`, compare each level with the first in sorted
-    order. All columns are centred, so that the intercept is the mean of the people analysed.
+    order. Variables are centred before they are multiplied, so each effect holds at the mean of
+    the other variables, and the intercept is the mean of the people analysed.
     """
-    _check_size(len(covariates), 1 + len(covariates.columns))
-    columns = [np.ones(len(covariates))]
-    adjusted = ", at the mean of the covariates" if len(covariates.columns) else ""
-    contrasts = [Contrast(MEAN, f"Mean over people{adjusted}")]
-    summaries = {}
-    for name, values in covariates.items():
-        if values.nunique() == 1:
-            raise InputError(
-                f"The covariate {name!r} is {_text(values.iloc[0])} for everyone analysed, so it "
-                "is collinear with the group mean. Leave it out of --covariates."
-            )
-        is_numeric = pd.api.types.is_numeric_dtype(values) and name not in categorical
-        for contrast, column in (_slope if is_numeric else _levels)(str(name), values):
-            contrasts.append(contrast)
-            columns.append(column - column.mean())
-        summaries[str(name)] = _describe(values, is_numeric)
-    design = Design(list(covariates.index), np.column_stack(columns), contrasts, summaries)
-    _check_labels(contrasts)
-    _check_size(*design.matrix.shape)
-    _check_rank(design)
-    return design
-
-
-def _text(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _describe(values: pd.Series, is_numeric: bool) -> str:
-    if is_numeric:
-        return (
-            f"mean {values.mean():.4g}, standard deviation {values.std():.3g}, "
-            f"from {values.min():.4g} to {values.max():.4g}"
+    formula = sum_of(table.columns) if formula is None else formula
+    rows = find_rows(table[formula.columns])
+    person, people = pd.factorize(rows.values.index)
+    fixed = rows.values.groupby(level=0).nunique().max() <= 1
+    check_size(len(people), 1 + int(fixed.sum()))
+    codings = {
+        variable: code(
+            variable, rows.values[variable.column], variable.column in (*categorical, *ENTITIES)
         )
-    counts = values.value_counts().sort_index()
-    return ", ".join(f"{_text(level)} ({count} people)" for level, count in counts.items())
-
-
-def _label(text: str) -> str:
-    """A BIDS label holds ASCII letters and digits only."""
-    return re.sub("[^A-Za-z0-9]", "", text)
-
-
-def _slope(name: str, values: pd.Series) -> list[tuple[Contrast, np.ndarray]]:
-    column = values.to_numpy(float)
-    if not np.isfinite(column).all():
-        person = values.index[~np.isfinite(column)][0]
-        raise InputError(f"The covariate {name!r} is infinite for sub-{person}. Write n/a there.")
-    contrast = Contrast(_label(name), f"Change per unit of {name}", name, f"Hz per unit of {name}")
-    return [(contrast, column)]
-
-
-def _levels(name: str, values: pd.Series) -> list[tuple[Contrast, np.ndarray]]:
-    counts = values.value_counts().sort_index()
-    if lonely := [_text(level) for level in counts.index[counts == 1]]:
-        raise InputError(
-            f"The covariate {name!r} is read as categories, and only one person has each of: "
-            f"{', '.join(lonely[:8])}{', ...' if len(lonely) > 8 else ''}. Merge rare categories "
-            "or write n/a for them. If the column should be numeric, replace its text with "
-            "numbers or n/a."
-        )
-    reference, *others = counts.index
-    return [
-        (
-            Contrast(
-                _label(name if len(others) == 1 else name + _text(level)),
-                f"{name}: {_text(level)} minus {_text(reference)}",
-                name,
-            ),
-            (values == level).to_numpy(float),
-        )
-        for level in others
+        for variable in formula.variables
+    }
+    sizes = [
+        prod(len(codings[variable].columns) for variable in term)
+        for term in formula.terms
+        if all(fixed[variable.column] for variable in term)
     ]
+    check_size(len(people), 1 + sum(sizes))
+    between = _Model(Stratum(person, False), list(people), np.ones((len(person), 1)), [MEAN])
+    within = _Model(Stratum(person, True), list(people), np.empty((len(person), 0)))
+    adjusted = ", at the mean of the covariates" if formula.terms else ""
+    contrasts = [Contrast(MEAN, f"Mean over people{adjusted}", (0,))]
+    notes = list(_reading_notes(formula, rows))
+    parts = {term: [codings[variable] for variable in term] for term in formula.terms}
+    added = {}
+    # What can only be tested within people has the first claim on what varies there.
+    for term in sorted(formula.terms, key=lambda term: _lies_between(parts[term], person)):
+        _check_cells(term, codings)
+        added[term] = _add_term(term, parts[term], person, between, within, notes)
+    contrasts += [contrast for term in formula.terms for contrast in added[term]]
+    _check_labels(contrasts)
+    check_size(len(people), sum(len(c.columns) == 1 and not c.within for c in contrasts))
+    incomplete = _incomplete(codings, contrasts)
+    notes += _within_notes(within, person, bool(incomplete))
+    summaries = {str(variable): coding.summary for variable, coding in codings.items()}
+    return Design(
+        rows, formula, between.matrix, within.matrix, contrasts, summaries, notes, incomplete
+    )
+
+
+def _add_term(
+    term: Term,
+    codings: list[Coding],
+    person: np.ndarray,
+    between: _Model,
+    within: _Model,
+    notes: list[str],
+) -> list[Contrast]:
+    """Put a term into the models that it belongs to, and return its contrasts."""
+    name, columns = term_name(term), _multiply(codings)
+    values = _stack(columns)
+    across, tested = _lies_between(codings, person), []
+    if _share_between(values, person) < 1 - COLLINEAR**2:
+        obstacle = within.add(name, values)
+        if obstacle and not across:
+            raise InputError(
+                f"The term {name!r} cannot be estimated within people: {obstacle}. Leave a term "
+                "out, or add people who were scanned in each of its conditions."
+            )
+        if obstacle:
+            notes.append(
+                f"{name} differs between some people's scans, but within people {obstacle}. It "
+                "is only compared between people, at each person's mean."
+            )
+        else:
+            tested.append(within)
+    obstacle = between.add(name, _person_means(values, person)) if across else None
+    if across and not obstacle:
+        tested.append(between)
+    elif tested:
+        # Here it only adjusts the means of people who miss a condition.
+        obstacle = between.add(name, values)
+    if obstacle:
+        raise InputError(f"The term {name!r} cannot be estimated: {obstacle}. Leave a term out.")
+    label = "X".join(coding.label for coding in codings)
+    return [
+        contrast
+        for model in tested
+        for contrast in _contrasts(name, label, columns, model, model is not tested[0])
+    ]
+
+
+def _contrasts(
+    name: str, label: str, columns: list[Column], model: _Model, second: bool
+) -> Iterator[Contrast]:
+    """Of the term that `model` took last. `second` says that it is tested within people too."""
+    own = tuple(range(len(model.owners) - len(columns), len(model.owners)))
+    mark, where = ("Between", ", between people") if second else ("", "")
+    within = model.stratum.within
+    if len(columns) > 1:
+        meaning = f"Joint test of the {len(own)} contrasts of {name}{where}"
+        yield Contrast(label + mark, meaning, own, name, _units(columns[0]), within)
+    for index, c in zip(own, columns, strict=True):
+        yield Contrast(c.label + mark, c.meaning + where, (index,), name, _units(c), within)
+
+
+def _multiply(codings: list[Coding]) -> list[Column]:
+    if len(codings) == 1:
+        return codings[0].columns
+    return [
+        Column(
+            np.prod([part.values for part in parts], axis=0),
+            "X".join(part.label for part in parts),
+            "Interaction of " + " with ".join(f"({part.per or part.meaning})" for part in parts),
+            " per ".join(part.per for part in parts if part.per) or None,
+        )
+        for parts in product(*(coding.columns for coding in codings))
+    ]
+
+
+def _stack(columns: list[Column]) -> np.ndarray:
+    return np.column_stack([column.values for column in columns])
+
+
+def _units(column: Column) -> str:
+    return f"Hz per {column.per}" if column.per else "Hz"
+
+
+def _person_means(values: np.ndarray, person: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(values).groupby(person).transform("mean").to_numpy()
+
+
+def _share_between(values: np.ndarray, person: np.ndarray) -> float:
+    total = np.sum((values - values.mean(axis=0)) ** 2)
+    return 1 - np.sum((values - _person_means(values, person)) ** 2) / total if total else 1.0
+
+
+def _lies_between(codings: list[Coding], person: np.ndarray) -> bool:
+    # A product can lie between people though its parts do not: drug by session in a crossover.
+    least = min(_share_between(_stack(own.columns), person) for own in codings)
+    return max(least, _share_between(_stack(_multiply(codings)), person)) > MOSTLY_BETWEEN
+
+
+def _check_cells(term: Term, codings: dict[Variable, Coding]) -> None:
+    """An interaction of categories needs two people in every combination of them."""
+    levels = [codings[variable].levels for variable in term]
+    factors = [own for own in levels if own is not None]
+    if len(term) == 1 or len(factors) < len(term):
+        return
+    people = pd.Series(factors[0].index)
+    counts = people.groupby([own.array for own in factors], observed=False).nunique()
+    if counts.min() < 2:
+        cell = zip(term, counts.idxmin(), strict=True)
+        raise InputError(
+            f"The term {term_name(term)!r} cannot be estimated: "
+            f"{'only one person' if counts.min() else 'nobody'} has "
+            f"{' with '.join(f'{variable.column} {level}' for variable, level in cell)}. "
+            "Each combination needs two people. Leave the interaction out, or merge categories."
+        )
 
 
 def _check_labels(contrasts: list[Contrast]) -> None:
@@ -123,32 +284,49 @@ def _check_labels(contrasts: list[Contrast]) -> None:
     for index, contrast in enumerate(contrasts):
         if not contrast.label or labels[index] in labels[:index]:
             raise InputError(
-                f"The covariate {contrast.covariate!r} would be written as "
+                f"The covariate {contrast.term!r} would be written as "
                 f"'contrast-{contrast.label}', which is empty or taken: file names keep only "
                 "a-z and 0-9. Rename the column or its categories."
             )
 
 
-def _check_size(n_people: int, n_columns: int) -> None:
-    if n_people < n_columns + MIN_SPARE_PEOPLE:
-        raise InputError(
-            f"This design needs at least {n_columns + MIN_SPARE_PEOPLE} people, and "
-            f"{n_people} can be analysed. Fit more people"
-            f"{' or use fewer --covariates' if n_columns > 1 else ''}."
+def _reading_notes(formula: Formula, rows: Rows) -> Iterator[str]:
+    if formula.implied:
+        names = ", ".join(map(term_name, formula.implied))
+        yield f"Added {names}: an interaction or a square needs its lower terms."
+    repeated = rows.values.index[[len(own) > 1 for own in rows.scans]].unique()
+    if len(repeated):
+        yield (
+            f"Repeated scans are averaged in {len(repeated)} of the people, as the design does "
+            "not tell them apart. To compare them, name what differs, such as session."
         )
 
 
-def _check_rank(design: Design) -> None:
-    scaled = design.matrix / np.linalg.norm(design.matrix, axis=0)
-    for index in range(2, scaled.shape[1]):
-        shares = np.linalg.lstsq(scaled[:, :index], scaled[:, index])[0]
-        if np.linalg.norm(scaled[:, index] - scaled[:, :index] @ shares) < COLLINEAR:
-            partners = dict.fromkeys(
-                repr(design.contrasts[other].covariate)
-                for other in np.flatnonzero(np.abs(shares) > COLLINEAR)
-            )
-            raise InputError(
-                f"The design is collinear: {design.contrasts[index].covariate!r} follows from "
-                f"{' and '.join(partners)}, so their effects cannot be told apart. Leave one of "
-                "them out of --covariates."
-            )
+def _within_notes(within: _Model, person: np.ndarray, incomplete: bool) -> Iterator[str]:
+    if not within.owners:
+        return
+    turned = within.stratum.turn_matrix(within.matrix)
+    repeated = np.count_nonzero(np.bincount(person) > 1)
+    yield f"Tests within people use the {repeated} who have more than one condition." + (
+        " People who miss a condition still count in the tests between people." * incomplete
+    )
+    factors = pd.Series(inflation_by_others(turned)).groupby(within.owners, sort=False).max()
+    if close := list(factors.index[factors > MAX_OVERLAP]):
+        yield (
+            f"Within people, {listing(close)} go closely with other terms, which makes standard "
+            f"errors up to {factors.max():.0f} times as large. For a variable such as age, "
+            "consider one value for each person."
+        )
+
+
+def _incomplete(codings: dict[Variable, Coding], contrasts: list[Contrast]) -> dict[str, str]:
+    within = {contrast.term for contrast in contrasts if contrast.within}
+    between = {contrast.term for contrast in contrasts if not contrast.within}
+    gaps: dict[str, list[str]] = {}
+    for variable, coding in codings.items():
+        if coding.levels is None or str(variable) not in within - between:
+            continue
+        for person, own in coding.levels.groupby(level=0, sort=False):
+            if missed := [level for level in own.cat.categories if level not in set(own)]:
+                gaps.setdefault(str(person), []).append(f"no {variable.column} {listing(missed)}")
+    return {person: " and ".join(own) for person, own in gaps.items()}

@@ -16,6 +16,7 @@ import numpy as np
 
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._scans import typical_variance
+from rsdcm_bids.analysis.group._strata import Stratum
 from rsdcm_bids.inference._estimator import SparseDCM
 
 
@@ -37,15 +38,27 @@ def log_precision(model: SparseDCM) -> float:
     return float(-np.log(typical_variance(edges(variances))))
 
 
-def bias_allowance(design: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """`fit_edges`' allowance [contrast], from log `precision` [person].
+def bias_allowance(
+    design: np.ndarray, precision: np.ndarray, stratum: Stratum | None = None
+) -> np.ndarray:
+    """`fit_edges`' allowance [column], from log `precision` [row].
 
-    The mean, in the first column, gets none: it is reported as the mean of the estimates.
+    The mean, in the first column between people, gets none: it is the mean of the estimates.
     """
     relative_error = np.exp((precision.mean() - precision) / 2)
-    return np.r_[0.0, np.abs(np.linalg.lstsq(design, relative_error)[0][1:])]
+    turned = _turned(np.column_stack([design, relative_error]), stratum)
+    allowance = np.linalg.lstsq(turned[:, :-1], turned[:, -1])[0]
+    if not (stratum and stratum.within):
+        allowance[0] = 0.0
+    return allowance
 
 
-def inflation(design: np.ndarray, allowance: np.ndarray) -> np.ndarray:
-    """[contrast]: the factor by which the allowance raises a typical standard error."""
-    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(design), axis=1))
+def inflation(
+    design: np.ndarray, allowance: np.ndarray, stratum: Stratum | None = None
+) -> np.ndarray:
+    """[column]: the factor by which the allowance raises a typical standard error."""
+    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(_turned(design, stratum)), axis=1))
+
+
+def _turned(matrix: np.ndarray, stratum: Stratum | None) -> np.ndarray:
+    return stratum.turn_matrix(matrix).reshape(-1, matrix.shape[1]) if stratum else matrix

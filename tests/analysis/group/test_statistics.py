@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from rsdcm_bids import InputError
-from rsdcm_bids.analysis.group import _edges
+from rsdcm_bids.analysis.group import _edges, _sandwich
 from rsdcm_bids.analysis.group._design import build_design
 from rsdcm_bids.analysis.group._edges import fit_edges
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
@@ -76,7 +76,7 @@ def test_each_edge_is_the_meta_regression_of_the_people_who_have_it(seed):
 
 def test_family_wise_p_equals_refitting_every_flip(monkeypatch):
     monkeypatch.setattr(_edges, "BLOCK_VALUES", 200)
-    monkeypatch.setattr(_edges, "FLIP_BLOCK", 16)
+    monkeypatch.setattr(_sandwich, "FLIP_BLOCK", 16)
     y, v, design = study(3)
     y += 0.2 * design[:, [2]] + design[:, [1]] * np.linspace(0, 2.5, 6)
     flips = np.random.default_rng(0).choice([-1.0, 1.0], (99, 14))
@@ -134,7 +134,7 @@ def test_four_people_cannot_reach_significance():
 def test_categories_are_compared_with_the_first():
     table = pd.DataFrame({"scan_site": [10.0, 2, 3] * 3})
     design = build_design(table, categorical=["scan_site"])
-    assert [c.label for c in design.contrasts] == ["mean", "scansite3", "scansite10"]
+    assert [c.label for c in design.contrasts] == ["mean", "scansite", "scansite3", "scansite10"]
     y = table.to_numpy() + np.repeat([-0.1, 0, 0.1], 3)[:, None]
     np.testing.assert_allclose(fit_edges(y, None, design.matrix).effect[:, 0], [5, 1, 8])
 

@@ -1,0 +1,77 @@
+"""The group test: every contrast of a design, on every family of measures."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from rsdcm_bids._errors import InputError
+from rsdcm_bids.analysis.group._design import Design
+from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS, fit_edges
+from rsdcm_bids.analysis.group._families import find_families
+from rsdcm_bids.analysis.group._quality import bias_allowance
+from rsdcm_bids.analysis.group._results import GroupResult
+from rsdcm_bids.analysis.group._strata import Stratum
+
+MIN_PERMUTATIONS = 19
+"""With fewer, no p can reach 0.05."""
+
+
+def check_permutations(n_permutations: int, name: str) -> None:
+    if n_permutations < MIN_PERMUTATIONS:
+        raise InputError(
+            f"{name} is {n_permutations}, but p cannot reach 0.05 with fewer than "
+            f"{MIN_PERMUTATIONS}. The default is {N_PERMUTATIONS}."
+        )
+
+
+def run_tests(
+    design: Design,
+    estimates: np.ndarray,
+    variances: np.ndarray | None,
+    regions: Sequence[str],
+    networks: Sequence[str] | None = None,
+    *,
+    precision: np.ndarray | None = None,
+    n_permutations: int = N_PERMUTATIONS,
+    random_state: int = 0,
+    progress: Callable[[str, float], None] | None = None,
+) -> GroupResult:
+    """Test `estimates` [row of the design, edge].
+
+    Log `precision` [row] turns on the allowance for scan quality. `progress` is told what is
+    being tested, and the share of it that is done.
+    """
+    layouts, values = {}, {}
+    for family in find_families(estimates, variances, regions, networks):
+        name = family.layout.name
+        layouts[name] = family.layout
+        for within in (False, True):
+            contrasts = [contrast for contrast in design.contrasts if contrast.within == within]
+            if not contrasts:
+                continue
+            model, stratum = design.model(within), Stratum(design.person, within)
+            task = f"{name} tests {'within' if within else 'between'} people"
+            result = fit_edges(
+                family.estimates,
+                family.variances,
+                model,
+                contrasts=[contrast.columns for contrast in contrasts],
+                stratum=stratum,
+                allowance=None if precision is None else bias_allowance(model, precision, stratum),
+                tested=family.tested,
+                n_permutations=n_permutations,
+                random_state=random_state,
+                progress=partial(progress, task) if progress else None,
+            )
+            for k, contrast in enumerate(contrasts):
+                values[contrast.label, name] = {
+                    "effect": result.effect[k],
+                    "se": result.standard_error[k],
+                    "dof": result.dof[k],
+                    "z": result.z[k],
+                    "pfwe": result.p_fwe[k],
+                    "pfdr": result.p_fdr[k],
+                    "n": result.n_people,
+                }
+    return GroupResult(design, layouts, values)
