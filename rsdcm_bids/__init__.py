@@ -1,5 +1,6 @@
 """Resting-state effective connectivity by sparse dynamic causal modelling."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,11 @@ from rsdcm_bids._errors import InputError
 if TYPE_CHECKING:
     from rsdcm_bids.inference._estimator import SparseDCM
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "SparseDCM", "__version__"]
+
+# Nipype otherwise reports to a server, on import or when its first interface is built.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 APP_NAME = "rsdcm-bids"
 """How a dataset's description names this program, and so how its own output is recognised."""
 
-PROCESSING = ("desc", "atlas", "seg", "stat")
+PROCESSING = ("desc", "atlas", "seg", "scale", "stat")
 """Entities that say what was done to a run. Its outputs replace them with their own."""
 
 GRID = ("space", "cohort", "res", "den")
@@ -18,6 +18,9 @@ GRID = ("space", "cohort", "res", "den")
 
 REPEAT = ("run", "dir")
 """Entities in which scans may differ and still be combined."""
+
+VERSIONS = ("rec", "hash")
+"""Entities that tell apart ways of processing one scan. Each is fitted, but none is a retest."""
 
 
 def entities(name: str | Path) -> dict[str, str]:
@@ -39,6 +42,27 @@ def run_name(name: str | Path) -> str:
 def scan_name(name: str | Path) -> str:
     """What all files of one scan share, whatever their space or echo."""
     return stem(name, (*PROCESSING, *GRID, "echo"))
+
+
+def identity(name: str | Path, without: Collection[str] = ()) -> str:
+    """The entities of a name, less some, whatever their order, case and leading zeros.
+
+    A scan without `part` is the magnitude. Only a subject's label is taken to the letter.
+    """
+    found = entities(name)
+    if "+" in found.get("space", ""):
+        found["space"], found["cohort"] = found["space"].split("+", 1)
+    plain = {
+        key: label if key == "sub" else str(int(label)) if label.isdecimal() else label.lower()
+        for key, label in sorted(found.items())
+        if key not in without and (key, label) != ("part", "mag")
+    }
+    return "_".join(f"{key}-{label}" for key, label in plain.items())
+
+
+def scan_key(name: str | Path, without: Collection[str] = ()) -> str:
+    """The same for all files of one scan, however they are spelled."""
+    return identity(scan_name(name), without)
 
 
 def func_folder(root: Path, name: str) -> Path:

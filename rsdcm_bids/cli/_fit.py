@@ -27,6 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tr", type=float, required=True, metavar="SECONDS", help="the repetition time"
     )
     add_output_dir(parser, "where the results go")
+    parser.add_argument(
+        "--positions",
+        type=path,
+        metavar="TABLE",
+        help="each region's centre in mm, in columns name, x, y and z; with it, the blur between "
+        "neighbours is kept out of the network",
+    )
     add_model_options(parser, matrix="all regions", runs="all the tables")
     add_resource_options(parser.add_argument_group("Running"))
 
@@ -35,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     with scratch_folder():
         from rsdcm_bids.steps._tables import fit_tables
 
-        rows = fit_tables(
+        rows, any_usable = fit_tables(
             args.tables,
             args.tr,
             args.output_dir,
@@ -44,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
             args.mem_mb or available_memory_mb(),
         )
     status = conclude(rows)
-    if all(row.status != "fitted" for row in rows):
+    if not any_usable:
         return WRONG_CALL
     logger.info("Report: %s", args.output_dir / "report.html")
     return status

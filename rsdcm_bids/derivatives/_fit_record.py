@@ -8,16 +8,20 @@ from typing import Annotated, Self
 import numpy as np
 
 from rsdcm_bids._files import file_digest
+from rsdcm_bids._names import scan_key
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids.derivatives._formats import Sidecar
 from rsdcm_bids.derivatives._record import INLINE, Record
 from rsdcm_bids.derivatives._series_record import SeriesSettings
 from rsdcm_bids.regions._subsets import Subset
 
+REMOVED, UNMEASURABLE, NO_POSITIONS = "removed", "unmeasurable", "no positions"
+"""What became of the blur between neighbours."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(Record):
-    """What is asked of every fit of a call. The structure counts by its file's content."""
+    """What is asked of every fit of a call. Files count by their content."""
 
     method: Annotated[str, "Method"]
     band: Annotated[tuple[float, ...] | None, "Band"]
@@ -25,6 +29,7 @@ class ModelSettings(Record):
     common_signals: Annotated[int | str, "CommonSignals"]
     temper: Annotated[float | str, "Temper"]
     structure: Annotated[str | None, "Structure"]
+    positions: Annotated[str | None, "Positions"] = None
     combine_runs: Annotated[bool, "CombineRuns"]
     random_seed: Annotated[int, "RandomSeed"]
 
@@ -37,6 +42,7 @@ class ModelSettings(Record):
             common_signals=options.common_signals,
             temper=options.temper if options.temper == "auto" else float(options.temper),
             structure=options.structure and file_digest(Path(options.structure)),
+            positions=options.positions and file_digest(Path(options.positions)),
             combine_runs=options.combine_runs,
             random_seed=options.random_seed,
         )
@@ -95,12 +101,15 @@ class FitOrigin(Record):
     run: Annotated[str, "Run"]
     """What the names of the fit's files start with."""
     input_runs: Annotated[tuple[str, ...], "InputRuns"]
+    input_scans: Annotated[tuple[str, ...] | None, "InputScans"] = None
     series_files: Annotated[tuple[str, ...], "SeriesFiles"]
     network: Annotated[str | None, "Network"]
     atlas: Annotated[str | None, "Atlas"]
     atlas_placement: Annotated[str | None, "AtlasPlacement"]
     space: Annotated[str | None, "Space"]
     input_type: Annotated[str, "InputType"]
+    producer: Annotated[str | None, "InputSoftware"] = None
+    slice_timing_corrected: Annotated[bool | None, "SliceTimingCorrected"] = None
     method: Annotated[str, "Method"]
     settings: Annotated[FitSettings, "Settings"]
     bootstrap: Annotated[int, "Bootstrap"]
@@ -108,6 +117,11 @@ class FitOrigin(Record):
     n_volumes: Annotated[int, "NumberOfVolumes"]
     mean_fd: Annotated[float | None, "MeanFramewiseDisplacement"]
     uncovered: Annotated[tuple[str, ...], "UncoveredRegions"]
+
+    @property
+    def scans(self) -> set[str]:
+        """The scans behind the fit, by `scan_key`."""
+        return set(map(scan_key, self.input_scans or self.input_runs))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +134,10 @@ class FitRecord(FitOrigin):
     band: Annotated[tuple[float, ...], "Band"]
     temper: Annotated[float, "Temper"]
     common_signals: Annotated[int, "CommonSignals"]
+    blur: Annotated[float | None, "Blur"] = None
+    blur_status: Annotated[str | None, "BlurStatus"] = None
+    delays: Annotated[tuple[float | None, ...] | None, "Delays"] = None
+    """Of all the regions. None for the EM method, and in version 0.1.0."""
     n_volumes_used: Annotated[int, "NumberOfVolumesUsed"]
     converged: Annotated[bool, "Converged"]
     n_iterations: Annotated[int, "Iterations"]

@@ -9,17 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._names import REPEAT, run_name, stem
+from rsdcm_bids._names import REPEAT, entities, identity, run_name
 from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
 from rsdcm_bids._outcomes import FAILED, SKIPPED, Outcome, RunStatus, conclude
 from rsdcm_bids.analysis._comparison import check_bootstrap
 from rsdcm_bids.datasets._dataset import Dataset
 from rsdcm_bids.datasets._finding import choose_runs, list_files
 from rsdcm_bids.datasets._inspection import count_volumes
+from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
 from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
 from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
 from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
 from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
 from rsdcm_bids.steps._fit import make_estimator
 from rsdcm_bids.tables._matrices import read_structure
@@ -29,6 +31,11 @@ REASONS_SHOWN = 5
 
 MANY_SUBJECTS = 20
 """Indexing more takes long enough to be announced."""
+
+_WHY_NO_FILES = {
+    XCP_D: ": XCP-D writes them only with --atlases",
+    FMRIPREP: ": fMRIPrep needs --level full",
+}
 
 logger = logging.getLogger(__name__)
 
@@ -96,6 +103,8 @@ def check_model_options(
         settings = check_settings(make_estimator(options, t_r, noise=noise, structure=structure))
         if options.method == "em":
             backend("em").check_settings(settings)
+    if options.method == "em" and options.positions:
+        raise InputError("--method em fits the paper's model, which has no blur. Drop --positions.")
     check_bootstrap(options.bootstrap, len(options.noise))
 
 
@@ -129,6 +138,7 @@ def make_plan(
         shortest = min(filter(None, [shortest, *lengths]), default=0)
     if isinstance(atlas, str):
         return Plan(dataset, atlas_from_names(atlas, ()), [], subjects, series, model)
+    _check_one_head(atlas, subjects)
     if shortest:
         _check_sizes(subsets, shortest, model, memory_mb)
     if model.structure:
@@ -141,9 +151,24 @@ def make_plan(
     return Plan(dataset, atlas, subsets, subjects, series, model)
 
 
+def _check_one_head(atlas: Atlas, subjects: Sequence[SubjectPlan]) -> None:
+    """An atlas that is laid on scans in their own space can fit only one person's."""
+    heads = [
+        subject.subject
+        for subject in subjects
+        if any(entities(run.path).get("space", NATIVE) in OWN_SPACES for run in subject.runs)
+    ]
+    if atlas.path and len(heads) > 1:
+        raise InputError(
+            f"{atlas.path.name} would be applied to sub-{heads[0]} and sub-{heads[1]}, each in "
+            "their own space, but can match only one head. Put sub-<label>_ before its name, or "
+            "choose the person with --participant-label."
+        )
+
+
 def _xcpd_name(series: SeriesOptions) -> str:
     if not series.atlas.replace("+", "").isalnum():
-        raise InputError("XCP-D has applied its atlases already: --atlas takes the name of one.")
+        raise InputError("The input holds regional series: --atlas takes the name of their atlas.")
     return GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
 
 
@@ -168,11 +193,8 @@ def _plan_subject(
     atlas_name = atlas if isinstance(atlas, str) else atlas.name
     files = list_files(dataset, subject)
     if not files:
-        reason = (
-            "The subject has no regional time series: XCP-D writes them only with --atlases."
-            if dataset.is_xcpd
-            else "The subject has no *_desc-preproc_bold files: fMRIPrep needs --level full."
-        )
+        lacking = "regional time series" if dataset.is_xcpd else "*_desc-preproc_bold files"
+        reason = f"The subject has no {lacking}{_WHY_NO_FILES.get(dataset.producer.name, '')}."
         row = RunStatus(f"sub-{subject}", SKIPPED, reason, atlas_name)
         return SubjectPlan(subject, unselected=[row])
     found = choose_runs(files, dataset, selection, atlas)
@@ -180,7 +202,7 @@ def _plan_subject(
     for path, note in found.chosen.items():
         source = path.relative_to(dataset.root).as_posix()
         row = RunStatus(run_name(path), FAILED, note, atlas_name, source=source)
-        key = stem(row.run, REPEAT) if model.combine_runs else row.run
+        key = identity(row.run, REPEAT) if model.combine_runs else row.run
         groups[key].append(PlannedRun(path, row, count_volumes(path)))
     return SubjectPlan(subject, list(groups.values()), found.unusable, found.unselected)
 
