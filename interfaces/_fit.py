@@ -18,7 +18,9 @@ class _Inputs(StepInputs):
     timeseries_files = InputMultiObject(
         File(), desc="outputs of ExtractSeries; several runs share one model"
     )
-    network = traits.Str(mandatory=True, desc="a network of the atlas, Reduced53 or Whole")
+    network = traits.Str(
+        mandatory=True, desc="one value of --networks; a list by its absolute path"
+    )
     noise = InputMultiObject(traits.Enum(*NOISE_MODELS), desc="one or more, as --noise")
     method = traits.Enum(*METHODS, desc="as --method")
     band = traits.Tuple(traits.Float, traits.Float, desc="as --band")

@@ -8,15 +8,14 @@ from typing import Any, Self
 MAX_DEFAULT_THREADS = 8
 """Unless asked, a fit takes no more: its threads share the frequencies, and a scan has few."""
 
+_FILES = ("atlas_labels", "add_atlas_labels", "structure", "positions")
+
 
 def _settle(name: str, value: Any) -> Any:
     """One spelling for each value, and paths that hold in any working directory."""
     if name == "noise":
         return (value,) if isinstance(value, str) else tuple(dict.fromkeys(value))
-    is_file = name in ("atlas_labels", "structure", "positions") or (
-        name == "atlas" and Path(value).suffix
-    )
-    if is_file:
+    if name in _FILES or (name in ("atlas", "add_atlas") and Path(value).suffix):
         return str(Path(value).absolute())
     return tuple(value) if isinstance(value, list) else value
 
@@ -53,11 +52,18 @@ class SeriesOptions(_Options):
 
     atlas: str = "Gordon"
     atlas_labels: str | None = None
+    add_atlas: str | None = None
+    add_atlas_labels: str | None = None
     min_coverage: float = 0.5
     denoise_strategy: str = "simple"
     fd_thresh: float = 0.5
     dummy_scans: int | str = "auto"
     min_time: float = 240.0
+
+    @property
+    def label_tables(self) -> tuple[str | None, str | None]:
+        """Of the atlas, and of the added one."""
+        return self.atlas_labels, self.add_atlas_labels
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import ModelOptions, SeriesOptions
-from rsdcm_bids.regions._atlas import load_atlas
+from rsdcm_bids.regions._atlas import atlas_of_options
 from rsdcm_bids.steps._plan import check_model_options, choose_subsets
 from rsdcm_bids.workflows._nodes import fit_node, series_node
 
@@ -52,7 +52,7 @@ def init_connectivity_wf(
         raise InputError(f"Unknown settings: {', '.join(unknown)}. Choose from {', '.join(known)}.")
     series, model = SeriesOptions.pick(settings), ModelOptions.pick(settings)
     check_model_options(model)
-    atlas = load_atlas(series.atlas, series.atlas_labels)
+    atlas = atlas_of_options(series)
     subsets = choose_subsets(atlas, [networks] if isinstance(networks, str) else networks)
 
     inputs, lists = (

@@ -28,6 +28,6 @@ def fit_node(
     name: str, subset: Subset, n_volumes: int, options: ModelOptions, threads: int, **inputs: Any
 ) -> Node:
     settings = options.given() | {"noise": list(options.noise)}
-    interface = FitNetwork(network=subset.name, **settings, **inputs)
+    interface = FitNetwork(network=subset.request, **settings, **inputs)
     memory = estimate_memory_mb(len(subset.names), n_volumes, options.method)
     return Node(interface, name=name, n_procs=threads, mem_gb=memory / MB_PER_GB)

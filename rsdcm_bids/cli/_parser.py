@@ -113,7 +113,8 @@ def _add_regions(group: argparse._ArgumentGroup) -> None:
     add(
         group,
         "--atlas",
-        help="Gordon; a NIfTI or dlabel file; for XCP-D input, any atlas name found there "
+        help="Gordon; a NIfTI or dlabel file; a table of spheres, with columns name, x, y, z and "
+        "optionally radius (8 mm) and network; for XCP-D input, any atlas name found there "
         f"(default: {SeriesOptions.atlas})",
     )
     add(
@@ -125,11 +126,25 @@ def _add_regions(group: argparse._ArgumentGroup) -> None:
     )
     add(
         group,
+        "--add-atlas",
+        metavar="FILE",
+        help="more regions after the atlas's own, such as the subcortex: an image or spheres",
+    )
+    add(
+        group,
+        "--add-atlas-labels",
+        type=path,
+        metavar="TABLE",
+        help="as --atlas-labels, for the image of --add-atlas",
+    )
+    add(
+        group,
         "--networks",
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="each gets a model: networks of the atlas, Reduced53 or Whole "
+        help="each gets a model: a network of the atlas, several joined as in Default+Salience, "
+        "a file that lists regions, Reduced53 or Whole "
         "(default: Visual Default Reduced53 for Gordon, else Whole)",
     )
     add(

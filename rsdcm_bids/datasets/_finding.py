@@ -22,7 +22,7 @@ from rsdcm_bids.datasets._dataset import (
     possible_scans,
 )
 from rsdcm_bids.regions._atlas import GORDON_SPACES, Atlas
-from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
+from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES, AtlasName
 
 _NOT_INDEXED = [
     re.compile(r"/(anat|dwi|figures|fmap|log|perf)$"),
@@ -162,7 +162,11 @@ def _left_out(path: Path, scan: str, selection: Selection, atlas: Atlas | str) -
         return f"Not a resting task. To fit it, pass --task-id {task}."
     if found.get("part", "mag") != "mag":
         return "Not the magnitude part of the scan."
-    return "" if isinstance(atlas, str) or not atlas.file else atlas.file.other_owner(path)
+    return next(filter(None, (file.other_owner(path) for file in _files(atlas))), "")
+
+
+def _files(atlas: Atlas | str) -> list[AtlasName]:
+    return [] if isinstance(atlas, str) else atlas.files
 
 
 def _matches(label: str | None, wanted: str | None) -> bool:
@@ -190,14 +194,15 @@ def _ranked(paths: list[Path], selection: Selection, atlas: Atlas | str) -> list
     if selection.space and not (paths := [p for p in paths if _in_space(p, selection.space)]):
         raise InputError(f"Not in --space {selection.space}. It exists in {existing}.")
     if not isinstance(atlas, str):
-        if not (paths := [path for path in paths if _suits(path, atlas)]):
-            raise InputError(f"It exists only in {existing}. {_remedy(atlas)}")
+        for part in atlas.parts:
+            if not (paths := [path for path in paths if _suits(path, part)]):
+                raise InputError(f"It exists only in {existing}. {_remedy(part)}")
         if not (paths := [path for path in paths if not _is_one_of_several_echoes(path, paths)]):
             raise InputError(
                 "It exists in this space only as separate echoes. "
                 "Pass the --space of the series that was combined from them."
             )
-    implied = () if isinstance(atlas, str) or not atlas.file else atlas.file.implied_spaces
+    implied = [space for file in _files(atlas) for space in file.implied_spaces]
     paths = sorted(paths, key=lambda path: (_template(path) not in implied, _preference(path)))
     if any(run_name(path) == run_name(paths[0]) for path in paths[1:]) and isinstance(atlas, str):
         raise InputError(
@@ -215,7 +220,14 @@ def _is_one_of_several_echoes(path: Path, paths: Sequence[Path]) -> bool:
 def _suits(path: Path, atlas: Atlas) -> bool:
     if atlas.file is None:
         return _template(path) in GORDON_SPACES
+    if _needs_template(atlas) and _template(path) in OWN_SPACES:
+        return False
     return is_surface(path) == atlas.surface and atlas.file.is_in_space_of(path)
+
+
+def _needs_template(atlas: Atlas) -> bool:
+    """Coordinates are a template's, unless their file is named for a person or a space."""
+    return any(file.is_table and not (file.subject or file.space) for file in atlas.files)
 
 
 def _template(path: Path) -> str:
@@ -231,6 +243,7 @@ def _remedy(atlas: Atlas) -> str:
         )
     kind = "CIFTI (dtseries)" if atlas.surface else "NIfTI"
     where = f" in {space}" if (space := atlas.file.describe_space()) else ""
+    where += " in a template's space" * _needs_template(atlas)
     return f"{atlas.file.path.name} needs a {kind} series{where}."
 
 

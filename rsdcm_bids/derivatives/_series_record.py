@@ -43,8 +43,12 @@ class SeriesSettings(Record):
     ) -> Self:
         """`fd_thresh` is the threshold that was applied, which for XCP-D's series may be none."""
         # People's own parcellations differ by design, and compare by their parcels' names.
-        own = [] if atlas.is_gordon or atlas.is_personal else [atlas.path, options.atlas_labels]
-        digests = [file_digest(Path(path)) for path in own if path]
+        digests = [
+            file_digest(Path(path))
+            for part, labels in zip(atlas.parts, options.label_tables, strict=False)
+            for path in (part.path, labels)
+            if path and not (part.is_gordon or part.is_personal)
+        ]
         return cls(
             atlas=atlas.name,
             atlas_digest=digest("".join(digests).encode()) if digests else None,
@@ -96,6 +100,8 @@ class SeriesOrigin(Record):
     space: Annotated[str | None, "Space"] = None
     atlas: Annotated[str | None, "Atlas"] = None
     atlas_placement: Annotated[str | None, "AtlasPlacement"] = None
+    atlas_notes: Annotated[tuple[str, ...], "AtlasNotes"] = ()
+    """On spheres outside the brain, and on parcels that added regions overlap."""
     overlay: Annotated[str | None, "Overlay"] = None
     """The picture of the atlas on the scan, relative to the output folder."""
     settings: Annotated[SeriesSettings | None, "Settings"] = None

@@ -1,4 +1,4 @@
-"""Atlases: the packaged Gordon-333, a user's own, or just the names above a table."""
+"""Atlases: the packaged Gordon-333, a user's image or spheres, or the names above a table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,12 +9,15 @@ import pandas as pd
 from nibabel.cifti2 import LabelAxis
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids.regions._atlas_name import AtlasName
 from rsdcm_bids.regions._labelling import label_centroids
 from rsdcm_bids.regions._scans import Cifti, is_cifti, open_cifti, read_volume, reading
+from rsdcm_bids.regions._spheres import refuse_overlap
 from rsdcm_bids.regions._surface_atlas import is_gordon_surface
-from rsdcm_bids.tables._cells import require_unique
+from rsdcm_bids.tables._cells import heading_key, require_unique
 from rsdcm_bids.tables._labels import BACKGROUND, Labels, read_labels
+from rsdcm_bids.tables._spheres import read_spheres
 
 DATA_FOLDER = Path(__file__).parents[1] / "data"
 GORDON = "Gordon"
@@ -38,10 +41,22 @@ class Atlas:
     indices: tuple[int, ...]
     """Each parcel's value in the image."""
     path: Path | None = None
-    """The user's image."""
+    """The user's image, or table of spheres."""
     surface: bool | None = None
     """True for an atlas of CIFTI scans, False for one of NIfTI scans, None for either."""
     is_gordon: bool = False
+    radii: np.ndarray | None = None
+    """[parcel] in mm, if the parcels are spheres about their centroids."""
+    joined: tuple["Atlas", ...] = ()
+    """An atlas and the one that was added to it, if this is the two together."""
+
+    @property
+    def parts(self) -> tuple["Atlas", ...]:
+        return self.joined or (self,)
+
+    @property
+    def files(self) -> list[AtlasName]:
+        return [part.file for part in self.parts if part.file]
 
     @property
     def file(self) -> AtlasName | None:
@@ -53,28 +68,47 @@ class Atlas:
         return bool(self.file and self.file.subject)
 
 
-def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> Atlas:
-    """Load `Gordon`, or a NIfTI or dlabel file with the table that names its parcels."""
+def atlas_of_options(options: SeriesOptions) -> Atlas:
+    """The atlas, followed by the regions that were added to it."""
+    atlas = load_atlas(options.atlas, options.atlas_labels)
+    if options.add_atlas:
+        return _join(atlas, load_atlas(options.add_atlas, options.add_atlas_labels, "--add-atlas"))
+    if options.add_atlas_labels:
+        raise InputError("--add-atlas-labels names the parcels of an image. Add --add-atlas FILE.")
+    return atlas
+
+
+def load_atlas(
+    atlas: str | Path = GORDON, labels: str | Path | None = None, option: str = "--atlas"
+) -> Atlas:
+    """Load `Gordon`, spheres, or a NIfTI or dlabel file with the table that names its parcels."""
     if str(atlas).lower() == GORDON.lower():
         if labels is not None:
             raise InputError(
-                "--atlas-labels names the parcels of your own atlas. Add --atlas FILE."
+                f"{option}-labels names the parcels of your own atlas. Add {option} FILE."
             )
         return _load_gordon()
     path = Path(atlas).absolute()
     if not path.suffix and not path.exists():
-        raise InputError(f"Unknown atlas {str(atlas)!r}. Give Gordon, or a NIfTI or dlabel file.")
+        raise InputError(
+            f"Unknown atlas {str(atlas)!r}. Give Gordon, a NIfTI or dlabel file, or a table of "
+            "spheres."
+        )
+    if AtlasName(path).is_table:
+        if labels is not None:
+            raise InputError(f"{path} names its own spheres. Leave out {option}-labels.")
+        return _load_spheres(path)
     if is_cifti(path) and labels is None and is_gordon_surface(path):
         return replace(_load_gordon(), path=path, surface=True)
 
     affine = None
     if is_cifti(path):
         values, cifti = read_surface_labels(path)
-        table = _embedded_labels(path, cifti, values) if labels is None else read_labels(labels)
+        table = read_labels(labels) if labels else _embedded_labels(path, cifti, values, option)
     else:
         values, affine = read_volume_labels(path)
         if labels is None:
-            raise InputError(f"{path} needs --atlas-labels: a table with columns index and name.")
+            raise InputError(f"{path} needs {option}-labels: a table with columns index and name.")
         table = read_labels(labels)
     present = np.unique(values[values > 0]).tolist()
     table = table.without_background(len(present))
@@ -82,6 +116,49 @@ def load_atlas(atlas: str | Path = GORDON, labels: str | Path | None = None) -> 
     centroids = None if affine is None else label_centroids(values, affine, indices)
     return Atlas(
         AtlasName(path).label, table.names, table.networks, centroids, indices, path, affine is None
+    )
+
+
+def _load_spheres(path: Path) -> Atlas:
+    spheres = read_spheres(path)
+    refuse_overlap(path, spheres)
+    return Atlas(
+        AtlasName(path).label,
+        spheres.names,
+        spheres.networks,
+        spheres.centres,
+        tuple(range(1, len(spheres.names) + 1)),
+        path,
+        surface=False,
+        radii=spheres.radii,
+    )
+
+
+def _join(atlas: Atlas, added: Atlas) -> Atlas:
+    """A part without networks is one network, under its own name."""
+    parts, both = (atlas, added), f"The atlas {atlas.name} and --add-atlas {added.name}"
+    if shared := [name for name in added.names if name in atlas.names]:
+        raise InputError(f"{both} both have a region {shared[0]!r}. Rename the added one.")
+    kinds = {part.surface for part in parts} - {None}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{both} cannot lie on one scan. A dlabel file needs CIFTI scans, and an image or "
+            "spheres need NIfTI scans. Give two of one kind."
+        )
+    networks = [own for part in parts for own in part.networks or [part.name] * len(part.names)]
+    spelling = {heading_key(network): network for network in reversed(networks)}
+    centroids = [
+        np.full((len(part.names), 3), np.nan) if part.centroids is None else part.centroids
+        for part in parts
+    ]
+    return Atlas(
+        atlas.name + added.name[0].upper() + added.name[1:],
+        atlas.names + added.names,
+        tuple(spelling[heading_key(network)] for network in networks),
+        np.vstack(centroids),
+        tuple(range(1, len(networks) + 1)),
+        surface=next(iter(kinds), None),
+        joined=parts,
     )
 
 
@@ -149,9 +226,9 @@ def _whole_labels(path: Path, values: np.ndarray) -> np.ndarray:
     return np.maximum(values, 0).astype(np.int32)
 
 
-def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray) -> Labels:
+def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray, option: str) -> Labels:
     if not isinstance(cifti.rows, LabelAxis):
-        raise InputError(f"{path} does not name its parcels. Give --atlas-labels.")
+        raise InputError(f"{path} does not name its parcels. Give {option}-labels.")
     table = cifti.rows.label[0]
     indices = tuple(int(index) for index in np.unique(values) if index and index in table)
     names = tuple(table[index][0] for index in indices)

@@ -18,6 +18,7 @@ _PLACE = ("tpl", "space", "cohort", "sub", "ses", *_RUN)
 _SAMPLING = re.compile(r"res-(\d+([.p]\d+)?(mm)?|native)|den-\d+k?")
 """The same parcels on another grid. Some tools also write a scale as `res`, as in res-scale3."""
 _EXTENSION = re.compile(r"(\.dlabel)?\.nii(\.gz)?$")
+_TABLE_EXTENSION = re.compile(r"\.(tsv|csv|txt)(\.gz)?$", re.IGNORECASE)
 _FOLDERS_TO_SUBJECT = 3
 """As in sub-01/ses-a/anat."""
 
@@ -27,8 +28,14 @@ class AtlasName:
     path: Path
 
     @property
+    def is_table(self) -> bool:
+        return bool(_TABLE_EXTENSION.search(self.path.name))
+
+    @property
     def _parts(self) -> list[str]:
-        return _EXTENSION.sub("", self.path.name).split("_")
+        return (
+            (_TABLE_EXTENSION if self.is_table else _EXTENSION).sub("", self.path.name).split("_")
+        )
 
     @property
     def _entities(self) -> dict[str, str]:

@@ -42,6 +42,7 @@ class Extraction:
     placement: str
     """A sentence on how the atlas was brought to the scan."""
     preview: Preview | None
+    notes: tuple[str, ...] = ()
 
 
 def extract(
@@ -62,7 +63,9 @@ def extract(
     header = read_scan_header(bold)
     if atlas.surface not in (None, header.surface):
         kind = "a dlabel" if header.surface else "a NIfTI"
-        raise InputError(f"{bold} needs {kind} atlas, which {atlas.path} is not. See --space.")
+        raise InputError(
+            f"{bold} needs {kind} atlas, which {atlas.path or atlas.name} is not. See --space."
+        )
     keep = np.ones(header.n_volumes, bool) if keep is None else np.asarray(keep, bool)
     if len(keep) != header.n_volumes or keep.sum() < 2:
         raise InputError(
@@ -90,14 +93,29 @@ def extract(
 
     coverage = _coverage(placement, counts)
     covered = (coverage >= min_coverage) & (counts > 0)
+    outside = list(_spheres_outside(atlas, coverage, covered))
     if not covered.any():
         raise InputError(
             f"{bold} covers no parcel of the atlas {atlas.name} (at best {coverage.max():.0%}). "
             "Check that the scan and its mask hold data and are in the atlas's space, "
-            "or lower --min-coverage."
+            f"or lower --min-coverage. {' '.join(outside[:1])}".strip()
         )
     series = sums / np.where(covered, counts, np.nan) * data.slope + data.inter
-    return Extraction(series, coverage, placement.description, preview)
+    return Extraction(
+        series, coverage, placement.description, preview, (*placement.notes, *outside)
+    )
+
+
+def _spheres_outside(atlas: Atlas, coverage: np.ndarray, covered: np.ndarray) -> Iterator[str]:
+    """A parcel that a scan misses is routine. A sphere was chosen by hand, and may be a slip."""
+    is_sphere = np.array([part.radii is not None for part in atlas.parts for _ in part.names])
+    for i in np.flatnonzero(is_sphere & ~covered):
+        assert atlas.centroids is not None
+        yield (
+            f"The sphere {atlas.names[i]!r} at ({', '.join(f'{x:g}' for x in atlas.centroids[i])}) "
+            f"lies outside the brain or the scan: {coverage[i]:.0%} of it has data, so it is n/a. "
+            "Check that its coordinates are in mm of the scan's template."
+        )
 
 
 def _coverage(placement: Placement, counts: np.ndarray) -> np.ndarray:

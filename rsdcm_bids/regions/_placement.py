@@ -17,6 +17,7 @@ from rsdcm_bids.regions._atlas import (
     read_volume_labels,
 )
 from rsdcm_bids.regions._labelling import label_positions
+from rsdcm_bids.regions._spheres import sphere_voxels
 from rsdcm_bids.regions._surface_atlas import fetch_gordon_surface
 
 _PUBLISHED_SPACE, _WARPED_SPACE, _ = GORDON_SPACES
@@ -35,10 +36,16 @@ class Placement:
     in_view: np.ndarray
     """The share of each parcel that lies within the scan."""
     description: str
+    notes: tuple[str, ...] = ()
+    """For the user: what became of parcels that two atlases claim."""
 
 
 def place_volume(atlas: Atlas, grid: Grid, space: str | None) -> Placement:
     """Put a volume atlas on a scan's grid, given as (shape, affine)."""
+    if atlas.joined:
+        return _overlay(atlas, *(place_volume(part, grid, space) for part in atlas.joined))
+    if atlas.radii is not None:
+        return _place_spheres(atlas, grid)
     path, description = _choose_volume(atlas, space)
     labels, affine = read_volume_labels(path)
     if not _same_grid((labels.shape, affine), grid):
@@ -50,6 +57,40 @@ def place_volume(atlas: Atlas, grid: Grid, space: str | None) -> Placement:
         label_positions(resample_labels(labels, affine, grid), atlas.indices),
         _share(label_positions(labels[voxels], atlas.indices), inside, len(atlas.indices)),
         description + ".",
+    )
+
+
+def _place_spheres(atlas: Atlas, grid: Grid) -> Placement:
+    assert atlas.path and atlas.centroids is not None and atlas.radii is not None
+    parcel, shares = np.full(grid[0], -1), []
+    for number, (centre, radius) in enumerate(zip(atlas.centroids, atlas.radii, strict=True)):
+        whole = sphere_voxels(centre, radius, grid[1])
+        seen = whole[((whole >= 0) & (whole < grid[0])).all(axis=1)]
+        # Spheres that touch, or are smaller than a voxel, may still meet in one.
+        free = seen[parcel[tuple(seen.T)] < 0]
+        parcel[tuple(free.T)] = number
+        shares.append(len(free) / len(whole))
+    size = " to ".join(dict.fromkeys(f"{own:g}" for own in (atlas.radii.min(), atlas.radii.max())))
+    text = f"Spheres of {size} mm radius about the coordinates in {atlas.path.name}"
+    return Placement(parcel, np.array(shares), f"{text}, taken to be in the scan's space.")
+
+
+def _overlay(atlas: Atlas, own: Placement, added: Placement) -> Placement:
+    """No voxel is in two regions: the added one takes it, and the other's coverage falls."""
+    n_own, taken = len(own.in_view), added.parcel >= 0
+    lost = _share(own.parcel.ravel(), taken.ravel(), n_own)
+    notes = []
+    if lost.any():
+        notes.append(
+            f"The added regions overlap {np.count_nonzero(lost)} of the atlas's parcels, and take "
+            f"the shared voxels from them: at most {lost.max():.1%}, of "
+            f"{atlas.names[lost.argmax()]}."
+        )
+    return Placement(
+        np.where(taken, added.parcel + n_own, own.parcel),
+        np.concatenate([own.in_view * (1 - lost), added.in_view]),
+        f"{own.description} To it we added {added.description[0].lower()}{added.description[1:]}",
+        tuple(notes),
     )
 
 
@@ -75,6 +116,8 @@ def resample_labels(labels: np.ndarray, affine: np.ndarray, grid: Grid) -> np.nd
 
 def place_surface(atlas: Atlas, scan: BrainModelAxis) -> Placement:
     """Match a dlabel atlas to a scan by structure and vertex or voxel, never by position."""
+    if atlas.joined:
+        return _overlay(atlas, *(place_surface(part, scan) for part in atlas.joined))
     path = atlas.path or fetch_gordon_surface()
     labels, cifti = read_surface_labels(path)
     own = cifti.grayordinates

@@ -69,7 +69,7 @@ def _series(fits: Sequence[FitRecord]) -> list[str]:
     if settings is None:
         return ["Regional time series were taken as given, without further denoising."]
     atlas = f"the {settings.atlas} atlas"
-    atlas += " (Gordon et al., 2016)" if settings.atlas == "Gordon" else ""
+    atlas += " (Gordon et al., 2016)" if _is_gordon(fits[0]) else ""
     spaces = _listing((fit.space or "native" for fit in fits), "or")
     producer = _producer(fits)
     if fits[0].input_type == XCPD:
@@ -104,6 +104,11 @@ def _series(fits: Sequence[FitRecord]) -> list[str]:
         f"{'Separate models were' if len(networks) > 1 else 'A model was'} fitted to "
         f"{_listing(networks)}.",
     ]
+
+
+def _is_gordon(fit: FitRecord) -> bool:
+    """With or without added regions."""
+    return fit.atlas == "Gordon" or "Gordon atlas" in (fit.atlas_placement or "")
 
 
 def _network(name: str | None) -> str:

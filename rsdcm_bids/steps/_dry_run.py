@@ -54,10 +54,11 @@ def _replaced(store: Store, runs: Sequence[PlannedRun], plan: Plan) -> Outcome:
     changing = [job.table for job in jobs if not store.is_current(job.table, job.mark)]
     scans = {scan_key(job.origin.scan or job.origin.run) for job in jobs}
     files = [table for table in changing if table.exists()]
-    for network in plan.networks:
-        kept = [] if changing else current_fits([job.table for job in jobs], network, plan.model)
+    for subset in plan.subsets:
+        tables = [job.table for job in jobs]
+        kept = [] if changing else current_fits(tables, subset.request, plan.model)
         for noise in plan.model.noise:
             desc = description(noise, plan.model.method)
-            earlier = fits_of_scans(store, scans, plan.atlas.name, network, desc)
+            earlier = fits_of_scans(store, scans, plan.atlas.name, subset.name, desc)
             files += [table for table in earlier if table not in kept]
     return Outcome(FITTED, files=tuple(files))

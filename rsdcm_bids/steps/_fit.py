@@ -75,7 +75,7 @@ class _Problem:
 
     @property
     def mark(self) -> str:
-        return fingerprint(self.origin.to_json(), list(self.needs.values()))
+        return fingerprint(self.origin.to_json(), list(self.needs.values()), self.subset.members)
 
     @property
     def fits(self) -> dict[str, Path]:

@@ -20,7 +20,8 @@ def prepare_output(plan: Plan, out_dir: Path) -> None:
     """Say what is going to be fitted, describe the dataset, and clear up after killed jobs."""
     runs = [run for subject in plan.subjects for run in subject.runs]
     _announce(plan, len(runs))
-    if plan.atlas.path is None and all(is_surface(run.path) for run in runs):
+    packaged = any(part.path is None for part in plan.atlas.parts)
+    if packaged and all(is_surface(run.path) for run in runs):
         fetch_gordon_surface()
     stores = [store for store in _stores(plan, out_dir) if store.home.is_dir()]
     for store in stores:
@@ -60,6 +61,13 @@ def _announce(plan: Plan, n_runs: int) -> None:
         "Subjects: %d. Runs: %d. Atlas: %s. Networks: %s.",
         *(len(plan.subjects), n_runs, plan.atlas.name, ", ".join(plan.networks)),
     )
+    last = max((parcels[-1] for subset in plan.subsets for parcels in subset.members), default=0)
+    if plan.atlas.joined and last < len(plan.atlas.joined[0].names):
+        logger.warning(
+            "Warning: none of these networks holds a region of --add-atlas. Join them, as in "
+            "--networks %s+%s.",
+            *(plan.networks[0], (plan.atlas.networks or ("",))[-1]),
+        )
     left_out: dict[str, list[str]] = {}
     for subject in plan.subjects:
         for row in subject.unselected:

@@ -20,10 +20,11 @@ from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
 from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
 from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
 from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
-from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, load_atlas
+from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, atlas_of_options
 from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
 from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
 from rsdcm_bids.steps._fit import make_estimator
+from rsdcm_bids.steps._series import NO_IMAGES_TO_ADD_TO
 from rsdcm_bids.tables._matrices import read_structure
 
 REASONS_SHOWN = 5
@@ -121,7 +122,7 @@ def make_plan(
     labels = _participants(dataset, selection)
     if len(labels) > MANY_SUBJECTS:
         logger.info("Looking for the runs of %d subjects", len(labels))
-    atlas = _xcpd_name(series) if dataset.is_xcpd else load_atlas(series.atlas, series.atlas_labels)
+    atlas = _xcpd_name(series) if dataset.is_xcpd else atlas_of_options(series)
     subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
     wanted, subjects, shortest = atlas, [], 0
     for label in labels:
@@ -158,15 +159,17 @@ def _check_one_head(atlas: Atlas, subjects: Sequence[SubjectPlan]) -> None:
         for subject in subjects
         if any(entities(run.path).get("space", NATIVE) in OWN_SPACES for run in subject.runs)
     ]
-    if atlas.path and len(heads) > 1:
+    if atlas.files and len(heads) > 1:
         raise InputError(
-            f"{atlas.path.name} would be applied to sub-{heads[0]} and sub-{heads[1]}, each in "
-            "their own space, but can match only one head. Put sub-<label>_ before its name, or "
-            "choose the person with --participant-label."
+            f"{atlas.files[0].path.name} would be applied to sub-{heads[0]} and sub-{heads[1]}, "
+            "each in their own space, but can match only one head. Put sub-<label>_ before its "
+            "name, or choose the person with --participant-label."
         )
 
 
 def _xcpd_name(series: SeriesOptions) -> str:
+    if series.add_atlas:
+        raise InputError(NO_IMAGES_TO_ADD_TO)
     if not series.atlas.replace("+", "").isalnum():
         raise InputError("The input holds regional series: --atlas takes the name of their atlas.")
     return GORDON if series.atlas.lower() == GORDON.lower() else series.atlas
@@ -221,8 +224,16 @@ def require_runs(plan: Plan) -> None:
 
 
 def choose_subsets(atlas: Atlas, networks: Sequence[str] | None) -> list[Subset]:
-    chosen = (select_subset(atlas, name) for name in networks or default_subsets(atlas))
-    return list({subset.name: subset for subset in chosen}.values())
+    chosen: dict[str, Subset] = {}
+    for name in networks or default_subsets(atlas):
+        subset = select_subset(atlas, name)
+        # Some file systems ignore case.
+        if (first := chosen.setdefault(subset.name.lower(), subset)).names != subset.names:
+            raise InputError(
+                f"--networks {first.request} and {subset.request} would both be written as "
+                f"'seg-{subset.name}'. Rename the list."
+            )
+    return list(chosen.values())
 
 
 def _check_sizes(

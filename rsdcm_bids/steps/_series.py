@@ -27,13 +27,19 @@ from rsdcm_bids.derivatives._series_record import (
     XCPD,
     Parcels,
     SeriesOrigin,
+    SeriesRecord,
     SeriesSettings,
 )
 from rsdcm_bids.derivatives._store import Store, fingerprint
-from rsdcm_bids.regions._atlas import GORDON, Atlas, load_atlas
+from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_of_options, load_atlas
 from rsdcm_bids.regions._extraction import extract
 from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.tables._series import SeriesTable, read_series_table
+
+NO_IMAGES_TO_ADD_TO = (
+    "--add-atlas needs images, but the input holds regional series. Use fMRIPrep's output, or an "
+    "--atlas of XCP-D's that has the subcortex, such as 4S156Parcels."
+)
 
 
 class _Series(NamedTuple):
@@ -43,6 +49,7 @@ class _Series(NamedTuple):
     coverage: np.ndarray | None
     placement: str | None = None
     overlay: bytes | None = None
+    notes: tuple[str, ...] = ()
 
 
 class SeriesJob(NamedTuple):
@@ -68,14 +75,17 @@ def pose_series(
     """Check a run, and find the fingerprint of its series. Nothing is written."""
     if "sub" not in entities(path):
         raise InputError(f"{path.name} is not a BIDS name: it must start with sub-<label>_.")
-    atlas = None if is_parcellated(path) else load_atlas(options.atlas, options.atlas_labels)
-    if atlas and atlas.file:
-        atlas.file.require_match(path)
+    atlas = None if is_parcellated(path) else atlas_of_options(options)
+    if not atlas and options.add_atlas:
+        raise InputError(NO_IMAGES_TO_ADD_TO)
+    for file in atlas.files if atlas else ():
+        file.require_match(path)
     run = inspect_run(path, options, confounds=confounds, mask=mask, t_r=t_r)
     names = [] if run.table is None else list(run.table.columns)
     atlas = atlas or _xcpd.xcpd_atlas(path, names, options.atlas_labels)
     origin = _describe_run(path, run, atlas, options)
-    own = [atlas.path, options.atlas_labels] if atlas.is_personal else []
+    tables = zip(atlas.parts, options.label_tables, strict=False)
+    own = [file for part, labels in tables if part.is_personal for file in (part.path, labels)]
     digests = [file_digest(Path(source)) for source in (*run.sources, *own) if source]
     # The origin stands for sidecars that chose the confounds, such as aCompCor's.
     mark = fingerprint(origin.essentials(), run.denoising.keep, digests)
@@ -97,13 +107,14 @@ def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any)
             else _extract_and_denoise(path, run, atlas, options)
         )
         series = pd.DataFrame(made.values, columns=list(atlas.names))
-        origin = replace(origin, atlas_placement=made.placement)
+        origin = replace(origin, atlas_placement=made.placement, atlas_notes=made.notes)
         publish_series(
             store, table, series, origin, mark, coverage=made.coverage, overlay=made.overlay
         )
     if not (out_dir / "dataset_description.json").exists():
         describe_dataset(out_dir, dataset_root(path))
-    return Outcome(FITTED, " ".join(run.warnings), (table,), reused)
+    notes = (*run.warnings, *SeriesRecord.read(table).atlas_notes)
+    return Outcome(FITTED, " ".join(notes), (table,), reused)
 
 
 def load_table(path: Path, t_r: float) -> SeriesTable:
@@ -170,7 +181,7 @@ def _extract_and_denoise(
     )
     values, preview = denoise(extraction.series, run.denoising), extraction.preview
     overlay = overlay_png(preview.mean, preview.labels, preview.affine) if preview else None
-    return _Series(values, extraction.coverage, extraction.placement, overlay)
+    return _Series(values, extraction.coverage, extraction.placement, overlay, extraction.notes)
 
 
 def _take_from_xcpd(

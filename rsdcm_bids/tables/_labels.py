@@ -19,7 +19,7 @@ from rsdcm_bids.tables._numbers import as_integers, is_missing, is_number, is_te
 # Each in order of preference.
 _INDEX_HEADINGS = ("index", "labelid", "roilabel", "roiid", "id", "value", "label", "roi", "number")
 _NAME_HEADINGS = ("name", "label", "labelname", "roiname", "regionname", "region", "parcel", "roi")
-_NETWORK_HEADINGS = ("network", "networklabel", "networkname", "community")
+NETWORK_HEADINGS = ("network", "networklabel", "networkname", "community")
 BACKGROUND = "background"
 _MAYBE_BACKGROUND = (
     *("", "bg", "unknown", "unlabeled", "unlabelled", "unclassified", "none", "clearlabel"),
@@ -67,15 +67,16 @@ def read_labels(path: str | Path) -> Labels:
         if not row.cells[name]:
             raise InputError(f"{path}, line {row.line}: the parcel has no name. Name it.")
     require_unique(table.path, column(body, name), "parcel name")
-    networks = None
-    if network is not None and not all(map(is_missing, column(body, network))):
-        networks = tuple(NO_NETWORK if is_missing(c) else c for c in column(body, network))
-        _require_one_spelling(table.path, networks)
+    networks = None if network is None else name_networks(table.path, column(body, network))
     return Labels(indices, tuple(column(body, name)), networks)
 
 
-def _require_one_spelling(path: Path, networks: Sequence[str]) -> None:
-    """A slip in one row would otherwise take that parcel out of its network."""
+def name_networks(path: Path, cells: Sequence[str]) -> tuple[str, ...] | None:
+    """Each parcel's network, from a column that may have gaps, or None if it has nothing else."""
+    if all(map(is_missing, cells)):
+        return None
+    networks = tuple(NO_NETWORK if is_missing(cell) else cell for cell in cells)
+    # A slip in one row would otherwise take that parcel out of its network.
     spellings: dict[str, str] = {}
     for network in networks:
         first = spellings.setdefault(heading_key(network), network)
@@ -84,6 +85,7 @@ def _require_one_spelling(path: Path, networks: Sequence[str]) -> None:
                 f"{path} has the networks {first!r} and {network!r}. Spell them alike if they are "
                 "one, and with different letters or digits if they are two."
             )
+    return networks
 
 
 def _find_label_columns(table: Cells) -> tuple[list[Row], int | None, int, int | None]:
@@ -103,7 +105,7 @@ def _find_label_columns(table: Cells) -> tuple[list[Row], int | None, int, int |
     if index is None and 0 in numbers:
         index = 0
     others = [i for i in words + numbers if i != index]
-    network = find_column(header, _NETWORK_HEADINGS)
+    network = find_column(header, NETWORK_HEADINGS)
     name = find_column(header, _NAME_HEADINGS, others)
     spare = [i for i in words if i not in (index, network)]
     if name is None and len(spare) == 1:

@@ -12,8 +12,8 @@ from rsdcm_bids.tables._matrices import find_regions
 from rsdcm_bids.tables._numbers import is_count, is_number
 from rsdcm_bids.tables._side_columns import is_text_column
 
-_AXES = (("x", "y", "z"), ("xmm", "ymm", "zmm"), ("mnix", "mniy", "mniz"), ("r", "a", "s"))
-_NAME_HEADINGS = ("name", "label", "roiname", "regionname", "region", "parcel", "roi")
+AXES = (("x", "y", "z"), ("xmm", "ymm", "zmm"), ("mnix", "mniy", "mniz"), ("r", "a", "s"))
+NAME_HEADINGS = ("name", "label", "roiname", "regionname", "region", "parcel", "roi")
 
 
 def read_positions(path: str | Path, names: Sequence[str]) -> np.ndarray:
@@ -51,13 +51,13 @@ def _read_text(table: Cells, names: Sequence[str]) -> tuple[np.ndarray, list[str
         raise InputError(f"{table.path} has nothing below its header. Check that it is complete.")
     places = range(len(first))
     texts = [i for i in places if is_text_column(column(body, i))]
-    headed = ([find_column(header, [axis]) for axis in axes] for axes in _AXES)
+    headed = ([find_column(header, [axis]) for axis in axes] for axes in AXES)
     complete = ([i for i in found if i is not None] for found in headed if None not in found)
     axes = next(complete, [i for i in places if i not in texts])
     if len(axes) == 4 and is_count(column(body, axes[0])):
         axes = axes[1:]
     others = [i for i in places if i not in axes]
-    name = find_column(header, _NAME_HEADINGS, others)
+    name = find_column(header, NAME_HEADINGS, others)
     matching = [i for i in others if set(names) <= set(column(body, i))]
     named = [*matching, *([] if name is None else [name]), *texts]
     return table.numbers(body, axes), column(body, named[0]) if named else None

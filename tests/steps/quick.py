@@ -42,9 +42,9 @@ def participant_level(root, out, networks=None, **options):
             series = [attempt(partial(make_series, run.path, out, made.series)) for run in group]
             ended |= {series_step(number, place): step for place, step in enumerate(series)}
             tables = [table for step in series for table in step.files]
-            for network in made.networks if tables else ():
-                fit = partial(_fit.make_fits, tables, network, made.model)
-                ended[fit_step(number, network)] = attempt(fit)
+            for subset in made.subsets if tables else ():
+                fit = partial(_fit.make_fits, tables, subset.request, made.model)
+                ended[fit_step(number, subset.name)] = attempt(fit)
         summary = _summary.summarise(out, subject, made.networks, ended)
         said += [
             text for step in (*ended.values(), summary) for text in (step.reason, *step.doubts)
