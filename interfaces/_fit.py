@@ -28,6 +28,7 @@ class _Inputs(StepInputs):
     common_signals = traits.Union(traits.Enum("auto"), traits.Int, desc="as --common-signals")
     temper = traits.Union(traits.Enum("auto"), traits.Float, desc="as --temper")
     structure = File(exists=True, desc="as --structure")
+    prior = File(exists=True, desc="as --prior")
     combine_runs = traits.Bool(desc="drop `run` and `dir` from the names even of a single run")
     bootstrap = traits.Range(low=0, desc="as --bootstrap")
     random_seed = traits.Range(low=0, desc="as --random-seed")

@@ -8,9 +8,10 @@ from rsdcm_bids._errors import InputError
 
 if TYPE_CHECKING:
     from rsdcm_bids.inference._estimator import SparseDCM
+    from rsdcm_bids.steps._loading import Results, load_results
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "SparseDCM", "__version__"]
+__all__ = ["InputError", "Results", "SparseDCM", "__version__", "load_results"]
 
 # Nipype otherwise reports to a server, on import or when its first interface is built.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
@@ -20,4 +21,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `--help` does not wait for scipy and scikit-learn.
     if name == "SparseDCM":
         return import_module("rsdcm_bids.inference._estimator").SparseDCM
+    if name in ("Results", "load_results"):
+        return getattr(import_module("rsdcm_bids.steps._loading"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

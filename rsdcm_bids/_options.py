@@ -8,7 +8,10 @@ from typing import Any, Self
 MAX_DEFAULT_THREADS = 8
 """Unless asked, a fit takes no more: its threads share the frequencies, and a scan has few."""
 
-_FILES = ("atlas_labels", "add_atlas_labels", "structure", "positions")
+N_PERMUTATIONS = 5000
+"""Puts the Monte-Carlo error of p = 0.05 at 0.003."""
+
+_FILES = ("atlas_labels", "add_atlas_labels", "structure", "positions", "prior")
 
 
 def _settle(name: str, value: Any) -> Any:
@@ -82,6 +85,23 @@ class ModelOptions(_Options):
     combine_runs: bool = False
     bootstrap: int = 0
     random_seed: int = 0
+    prior: str | None = None
+    """A saved study, under which each scan is fitted a second time."""
+
+
+@dataclass(frozen=True)
+class GroupOptions(_Options):
+    """How fits are tested across people."""
+
+    formula: str | None = None
+    covariates: tuple[str, ...] = ()
+    study_model: bool = True
+    prior: str | None = None
+    """A saved study, in place of one that is learned from these scans."""
+    adjust_quality: bool = True
+    n_permutations: int = N_PERMUTATIONS
+    random_seed: int = 0
+    dry_run: bool = False
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,9 @@ def init_connectivity_wf(
     series, model = SeriesOptions.pick(settings), ModelOptions.pick(settings)
     check_model_options(model)
     atlas = atlas_of_options(series)
-    subsets = choose_subsets(atlas, [networks] if isinstance(networks, str) else networks)
+    subsets = choose_subsets(
+        atlas, [networks] if isinstance(networks, str) else networks, model.prior
+    )
 
     inputs, lists = (
         ["bold_file", "confounds_file", "mask_file", "t_r"],

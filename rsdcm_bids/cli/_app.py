@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids._options import ModelOptions, Resources, Selection, SeriesOptions
+from rsdcm_bids._options import GroupOptions, ModelOptions, Resources, Selection, SeriesOptions
 from rsdcm_bids.cli._parser import FMRIPREP_ONLY, build_parser
 from rsdcm_bids.cli._running import (
     FAILURE,
@@ -26,14 +26,16 @@ UNKNOWN_MEMORY_MB = 2.0**30
 
 _NOT_FOR_XCPD = ("denoise_strategy", "dummy_scans")
 _NOT_FOR_PARTICIPANTS = (
+    "formula",
     "covariates",
+    "no_study_model",
     "participants_file",
     "n_permutations",
     "no_quality_adjustment",
 )
 _NOT_FOR_GROUP = (
     *(*_NOT_FOR_XCPD, "fd_thresh", "min_coverage", "space", "bids_filter_file", "band", "snr"),
-    *("common_signals", "temper", "structure", "combine_runs", "bootstrap", "use_plugin"),
+    *("common_signals", "temper", "structure", "combine_runs", "bootstrap"),
 )
 
 
@@ -43,12 +45,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    if args.dry_run and (args.reports_only or args.analysis_level == "group"):
-        raise InputError("--dry-run lists runs to fit: use it at the participant level, alone.")
+    if args.dry_run and args.reports_only:
+        raise InputError("--dry-run writes nothing, so it cannot go with --reports-only.")
     _warn_unused(args, list(FMRIPREP_ONLY), "in this program")
     work_dir = None if args.dry_run else args.work_dir
     with scratch_folder(work_dir, keep=bool(work_dir and args.verbose)) as scratch:
-        return _group(args) if args.analysis_level == "group" else run_participants(args, scratch)
+        return (run_group if args.analysis_level == "group" else run_participants)(args, scratch)
 
 
 def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
@@ -71,7 +73,7 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         if args.fd_thresh is not None:
             logger.info("--fd-thresh applies to uncensored runs, and has no effect on the others.")
     given = vars(args) | {"filters": args.bids_filter_file and read_filters(args.bids_filter_file)}
-    resources = _resources(args)
+    resources = read_resources(args)
     plan = make_plan(
         dataset,
         *(Selection.pick(given), SeriesOptions.pick(given), ModelOptions.pick(given)),
@@ -94,19 +96,18 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
     return status if reported else FAILURE
 
 
-def _group(args: argparse.Namespace) -> int:
-    from rsdcm_bids.regions._atlas import load_atlas
+def run_group(args: argparse.Namespace, scratch: Path) -> int:
+    from rsdcm_bids.regions._atlas import atlas_of_options
     from rsdcm_bids.steps._group import run_group_level
+    from rsdcm_bids.workflows._jobs import NodeRunner
 
     _warn_unused(args, _NOT_FOR_GROUP, "at the group level, which takes the fits as they are")
     atlas = args.atlas
-    if atlas and Path(atlas).suffix:
-        atlas = load_atlas(atlas, args.atlas_labels).name
-    optional = {name: getattr(args, name) for name in ("n_permutations", "random_seed")}
+    if args.add_atlas or (atlas and Path(atlas).suffix):
+        atlas = atlas_of_options(SeriesOptions.pick(vars(args))).name
     report = run_group_level(
         args.bids_dir,
         args.output_dir,
-        covariates=args.covariates or (),
         participants_file=args.participants_file,
         participant_labels=args.participant_label,
         session_labels=args.session_label,
@@ -116,13 +117,20 @@ def _group(args: argparse.Namespace) -> int:
         method=args.method,
         atlas=atlas,
         min_time=args.min_time,
-        adjust_quality=not args.no_quality_adjustment,
         reports_only=args.reports_only,
+        runner=NodeRunner(read_resources(args), scratch),
         log=logger.info,
-        **{name: value for name, value in optional.items() if value is not None},
+        **group_options(args).given(),
     )
-    logger.info("Report: %s", report)
+    if report:
+        logger.info("Report: %s", report)
     return SUCCESS
+
+
+def group_options(args: argparse.Namespace) -> GroupOptions:
+    switches = {"study_model": not args.no_study_model}
+    switches["adjust_quality"] = not args.no_quality_adjustment
+    return GroupOptions.pick(vars(args) | switches)
 
 
 def _warn_unused(args: argparse.Namespace, names: Sequence[str], where: str) -> None:
@@ -137,7 +145,7 @@ def _warn_unused(args: argparse.Namespace, names: Sequence[str], where: str) -> 
         logger.warning("Warning: no effect %s: %s.", where, options)
 
 
-def _resources(args: argparse.Namespace) -> Resources:
+def read_resources(args: argparse.Namespace) -> Resources:
     plugin = args.use_plugin and _read_plugin(args.use_plugin)
     local = not plugin or plugin["plugin"] in ("MultiProc", "LegacyMultiProc", "Linear")
     nprocs, threads = args.nprocs or available_cores(), args.omp_nthreads

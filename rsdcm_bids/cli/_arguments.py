@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from rsdcm_bids._options import ModelOptions
+from rsdcm_bids._options import N_PERMUTATIONS, ModelOptions
 
 
 def add(group: Any, *names: str, also: Sequence[str] = (), **options: Any) -> None:
@@ -60,8 +60,8 @@ def add_output_dir(parser: argparse.ArgumentParser, text: str) -> None:
     parser.add_argument("-o", "--output-dir", type=path, required=True, metavar="DIR", help=text)
 
 
-def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str) -> None:
-    """`matrix` says what --structure spans, and `runs` what --combine-runs joins."""
+def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str = "") -> None:
+    """`matrix` says what --structure spans, and `runs` what --combine-runs joins, if offered."""
     group, default = parser.add_argument_group("Model"), ModelOptions()
     add(
         group,
@@ -115,7 +115,16 @@ def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str
         help=f"labelled [target, source] weights over {matrix}: 0 forbids an edge, and a larger "
         "weight raises its prior odds",
     )
-    add(group, "--combine-runs", action="store_true", help=f"fit one model to {runs}")
+    add(
+        group,
+        "--prior",
+        type=path,
+        metavar="FILE",
+        help="also fit each scan under this saved *_study.npz, and write each edge's deviation "
+        "from that study as a z-score",
+    )
+    if runs:
+        add(group, "--combine-runs", action="store_true", help=f"fit one model to {runs}")
     add(
         group,
         "--bootstrap",
@@ -130,6 +139,70 @@ def add_model_options(parser: argparse.ArgumentParser, *, matrix: str, runs: str
         type=number(int, 0),
         metavar="SEED",
         help=f"the same seed gives the same result (default: {default.random_seed})",
+    )
+
+
+def add_positions(group: Any) -> None:
+    group.add_argument(
+        "--positions",
+        type=path,
+        metavar="TABLE",
+        help="each region's centre in mm, in columns name, x, y and z; with it, the blur between "
+        "neighbours is kept out of the network",
+    )
+
+
+def add_design_options(group: Any, variables: str) -> None:
+    add(
+        group,
+        "--formula",
+        help='the design, such as "treated * session + age + C(site)". Its variables are '
+        f"{variables} (default: the mean alone)",
+    )
+    add(
+        group,
+        "--no-study-model",
+        action="store_true",
+        help="test each scan's own fit, instead of its refit under a model of the whole study",
+    )
+    add(
+        group,
+        "--n-permutations",
+        type=number(int, 1),
+        metavar="N",
+        help=f"for the family-wise error (default: {N_PERMUTATIONS})",
+    )
+    add(
+        group,
+        "--no-quality-adjustment",
+        action="store_true",
+        help="without a study model: do not widen standard errors where a variable goes with the "
+        "precision of the fits; shorter or noisier scans then pass for differences in connectivity",
+    )
+
+
+def add_scheduler_options(group: Any) -> None:
+    add(
+        group,
+        "--omp-nthreads",
+        type=number(int, 1),
+        metavar="N",
+        help="threads for each fit (default: 1, or more if there are fewer fits than cores)",
+    )
+    add(
+        group,
+        "-w",
+        "--work-dir",
+        type=path,
+        metavar="DIR",
+        help="for temporary files; resuming does not need them (default: the system's)",
+    )
+    add(
+        group,
+        "--use-plugin",
+        type=path,
+        metavar="YAML",
+        help="a nipype `plugin` and its `plugin_args`, to run the steps as cluster jobs",
     )
 
 

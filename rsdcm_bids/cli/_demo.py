@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._errors import under_way
-from rsdcm_bids.cli._app import run_participants
+from rsdcm_bids.cli._app import run_group, run_participants
 from rsdcm_bids.cli._arguments import add_resource_options, number, path
 from rsdcm_bids.cli._parser import build_parser
 from rsdcm_bids.cli._running import SUCCESS, logger, scratch_folder
@@ -41,22 +41,25 @@ def run(args: argparse.Namespace) -> int:
 def _analyse(
     args: argparse.Namespace, scratch: Path, dataset: Path, truth: Any, labels: list[str]
 ) -> int:
+    from rsdcm_bids.analysis.group._estimability import MIN_PEOPLE
     from rsdcm_bids.steps._demo import NETWORK, describe_recovery
-    from rsdcm_bids.steps._group import MIN_PEOPLE, run_group_level
 
     out_dir = args.folder / "rsdcm"
-    call = [str(dataset), str(out_dir), "participant", "--networks", NETWORK]
-    logger.info("Running: rsdcm-bids %s", shlex.join(call))
-    app = build_parser().parse_args([*call, "--participant-label", *labels])
-    app.nprocs, app.mem_mb = args.nprocs, args.mem_mb
-    if (status := run_participants(app, scratch, truth)) != SUCCESS:
+
+    def announce(level: str, *options: str) -> argparse.Namespace:
+        call = [str(dataset), str(out_dir), level, *options]
+        logger.info("Running: rsdcm-bids %s", shlex.join(call))
+        app = build_parser().parse_args([*call, "--participant-label", *labels])
+        app.nprocs, app.mem_mb = args.nprocs, args.mem_mb
+        return app
+
+    status = run_participants(announce("participant", "--networks", NETWORK), scratch, truth)
+    if status != SUCCESS:
         return status
     reports = [out_dir / f"sub-{labels[0]}.html"]
     if len(labels) >= MIN_PEOPLE:
-        logger.info("Running: rsdcm-bids %s", shlex.join([*call[:2], "group"]))
-        reports.append(
-            run_group_level(dataset, out_dir, participant_labels=labels, log=logger.info)
-        )
+        run_group(announce("group"), scratch)
+        reports.append(out_dir / "group.html")
     print("", *describe_recovery(out_dir, labels, truth), "", sep="\n")
     print(*(f"Report: {report}" for report in reports), sep="\n")
     return SUCCESS

@@ -3,7 +3,13 @@
 import argparse
 
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, ModelOptions
-from rsdcm_bids.cli._arguments import add_model_options, add_output_dir, add_resource_options, path
+from rsdcm_bids.cli._arguments import (
+    add_model_options,
+    add_output_dir,
+    add_positions,
+    add_resource_options,
+    path,
+)
 from rsdcm_bids.cli._running import (
     WRONG_CALL,
     available_cores,
@@ -27,13 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tr", type=float, required=True, metavar="SECONDS", help="the repetition time"
     )
     add_output_dir(parser, "where the results go")
-    parser.add_argument(
-        "--positions",
-        type=path,
-        metavar="TABLE",
-        help="each region's centre in mm, in columns name, x, y and z; with it, the blur between "
-        "neighbours is kept out of the network",
-    )
+    add_positions(parser)
     add_model_options(parser, matrix="all regions", runs="all the tables")
     add_resource_options(parser.add_argument_group("Running"))
 

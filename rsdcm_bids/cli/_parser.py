@@ -7,8 +7,10 @@ from rsdcm_bids import __version__
 from rsdcm_bids._options import SeriesOptions
 from rsdcm_bids.cli._arguments import (
     add,
+    add_design_options,
     add_model_options,
     add_resource_options,
+    add_scheduler_options,
     add_verbose,
     number,
     path,
@@ -189,13 +191,18 @@ def _add_denoising(group: argparse._ArgumentGroup) -> None:
 
 
 def _add_group(group: argparse._ArgumentGroup) -> None:
+    add_design_options(
+        group,
+        "columns of participants.tsv or of sub-*_sessions.tsv; session, task, acquisition and "
+        "run; and mean_fd, the mean framewise displacement",
+    )
     add(
         group,
         "--covariates",
         nargs="+",
         action="extend",
         metavar="COLUMN",
-        help="columns of participants.tsv to test; mean_fd is mean framewise displacement",
+        help="the same as a --formula that adds these variables up",
     )
     add(
         group,
@@ -204,52 +211,18 @@ def _add_group(group: argparse._ArgumentGroup) -> None:
         metavar="TABLE",
         help="use this table instead of the dataset's participants.tsv",
     )
-    add(
-        group,
-        "--n-permutations",
-        type=number(int, 1),
-        metavar="N",
-        help="for the family-wise error (default: 5000)",
-    )
-    add(
-        group,
-        "--no-quality-adjustment",
-        action="store_true",
-        help="do not widen standard errors where a covariate goes with the precision of the fits; "
-        "shorter or noisier scans then pass for differences in connectivity",
-    )
 
 
 def _add_running(group: argparse._ArgumentGroup) -> None:
     add_resource_options(group)
-    add(
-        group,
-        "--omp-nthreads",
-        type=number(int, 1),
-        metavar="N",
-        help="threads for each fit (default: 1, or more if there are fewer fits than cores)",
-    )
-    add(
-        group,
-        "-w",
-        "--work-dir",
-        type=path,
-        metavar="DIR",
-        help="for temporary files; resuming does not need them (default: the system's)",
-    )
-    add(
-        group,
-        "--use-plugin",
-        type=path,
-        metavar="YAML",
-        help="a nipype `plugin` and its `plugin_args`, to run the steps as cluster jobs",
-    )
+    add_scheduler_options(group)
     add(group, "--reports-only", action="store_true", help="write the pages again from OUT_DIR")
     add(
         group,
         "--dry-run",
         action="store_true",
-        help="list what would be fitted or replaced, and why the rest would not; write nothing",
+        help="list what would be fitted or replaced, and why the rest would not; at the "
+        "group level, print the design; write nothing",
     )
     for name in _ALWAYS_SO:
         add(group, name, action="store_true", help=argparse.SUPPRESS)

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from functools import partial
 
 from rsdcm_bids import __version__
-from rsdcm_bids.cli import _clear, _demo, _fit, _reproduce, _simulate
+from rsdcm_bids.cli import _clear, _demo, _fit, _reproduce, _simulate, _study
 from rsdcm_bids.cli._arguments import add_verbose
 from rsdcm_bids.cli._running import run_command
 
 _COMMANDS = {
     "demo": _demo,
     "fit": _fit,
+    "study": _study,
     "simulate": _simulate,
     "reproduce": _reproduce,
     "clear": _clear,

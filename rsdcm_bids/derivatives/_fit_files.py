@@ -30,12 +30,16 @@ _STATISTICS = {
     "inclusion": ("Posterior probability that the edge exists", "probability"),
     "direction": ("Probability that the edge is stronger than its reverse", "probability"),
     "selectionfrequency": ("Share of bootstrap fits that judge the edge present", "proportion"),
+    "deviation": ("Deviation from the study, in standard deviations between people", "z"),
     "modelcorrelation": ("Pearson correlation of BOLD that the model implies", "correlation"),
 }
 _SCALING = {
     "spectral": "Each region is scaled so that the noise that drives it has the same intensity.",
     "em": "The noise that drives each region is taken as equally intense in the data as given.",
 }
+
+REFIT = "Study"
+"""Ends the `desc` of a fit under a study model."""
 
 
 def description(noise: str, method: str) -> str:
@@ -61,22 +65,31 @@ def split_name(effective: Path) -> tuple[Path, str]:
     return effective.with_name(stem), desc
 
 
+def refit_path(single: Path) -> Path:
+    """From the `stat-effective` matrix of a scan's own fit to that of its refit."""
+    stem, desc = split_name(single)
+    return matrix_path(stem, "effective", desc + REFIT)
+
+
 def publish_fit(
     store: Store,
     stem: Path,
     model: SparseDCM,
-    selection_frequency: np.ndarray | None,
+    extra: Mapping[str, np.ndarray | None],
     record: FitRecord,
     mark: str,
     needs: Mapping[Path, str],
 ) -> None:
-    """Write the model, and its matrices over all the record's regions, as one result."""
-    desc = description(model.noise, model.method)
+    """Write the model, and its matrices over all the record's regions, as one result.
+
+    `extra` holds the matrices that the model does not, by their statistic.
+    """
+    desc = description(model.noise, model.method) + REFIT * bool(record.study_digest)
     saved = BytesIO()
     model.save(saved)
     files = {model_path(stem, desc): saved.getvalue()}
     facts = record.without_regions()
-    for stat, values in _matrices(model, selection_frequency).items():
+    for stat, values in _matrices(model, extra).items():
         if not np.isfinite(values).all():
             # Written as n/a, it would pass for a region without data.
             raise FloatingPointError(f"the fit gave a {stat} matrix that is not finite")
@@ -112,7 +125,7 @@ def publish_comparison(
     store.publish(table, {table: table_bytes(comparison.table)}, sidecar, mark, needs)
 
 
-def _matrices(model: SparseDCM, selection_frequency: np.ndarray | None) -> dict[str, np.ndarray]:
+def _matrices(model: SparseDCM, extra: Mapping[str, np.ndarray | None]) -> dict[str, np.ndarray]:
     """Those of `_STATISTICS` that the fit has."""
     present = model.support_ | np.eye(len(model.support_), dtype=bool)
     matrices = {
@@ -121,7 +134,7 @@ def _matrices(model: SparseDCM, selection_frequency: np.ndarray | None) -> dict[
         "effectivesd": getattr(model, "connectivity_sd_", None),
         "inclusion": getattr(model, "inclusion_probability_", None),
         "direction": getattr(model, "direction_probability_", None),
-        "selectionfrequency": selection_frequency,
+        **extra,
         "modelcorrelation": model.functional_connectivity_,
     }
     return {stat: values for stat, values in matrices.items() if values is not None}

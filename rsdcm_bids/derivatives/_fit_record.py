@@ -1,18 +1,20 @@
 """What a fit records about itself. docs/outputs.md explains the keys."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from rsdcm_bids._files import file_digest
 from rsdcm_bids._names import scan_key
 from rsdcm_bids._options import ModelOptions
-from rsdcm_bids.derivatives._formats import Sidecar
+from rsdcm_bids.analysis._metrics import rho_fc
+from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar
 from rsdcm_bids.derivatives._record import INLINE, Record
 from rsdcm_bids.derivatives._series_record import SeriesSettings
+from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.regions._subsets import Subset
 
 REMOVED, UNMEASURABLE, NO_POSITIONS = "removed", "unmeasurable", "no positions"
@@ -58,6 +60,11 @@ class FitSettings(Record):
     noise_models: Annotated[tuple[str, ...], "NoiseModels"]
     """Those that were fitted together."""
 
+    @classmethod
+    def of(cls, options: ModelOptions, series: SeriesSettings | None) -> Self:
+        noise = tuple(sorted(options.noise))
+        return cls(series=series, model=ModelSettings.of(options), noise_models=noise)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Regions(Record):
@@ -81,6 +88,16 @@ class Regions(Record):
             centroids=unknown if subset.centroids is None else tuple(map(place, subset.centroids)),
             parcels=tuple(tuple(columns[i] for i in members) for members in subset.members),
         )
+
+    @property
+    def known_networks(self) -> list[str] | None:
+        """Each region's network, if all have one."""
+        known = [network for network in self.networks if network is not None]
+        return known if len(known) == len(self.names) else None
+
+    def in_order(self, names: Sequence[str]) -> Self:
+        places = [self.names.index(name) for name in names]
+        return replace(self, **{k: tuple(own[i] for i in places) for k, own in vars(self).items()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +161,9 @@ class FitRecord(FitOrigin):
     rho_fc: Annotated[float | None, "RhoFC"]
     log_evidence: Annotated[float | None, "LogEvidence"]
     diagnostics: Annotated[Diagnostics, INLINE]
+    study_file: Annotated[str | None, "StudyFile"] = None
+    study_digest: Annotated[str | None, "StudyDigest"] = None
+    """Of the study model under which the scan was refitted. None for a single fit."""
     regions: Annotated[Regions, "Regions"]
 
     @property
@@ -161,3 +181,28 @@ class FitRecord(FitOrigin):
     def without_regions(self) -> Sidecar:
         """For the fit's other matrices, which do not repeat the long lists."""
         return {key: value for key, value in self.to_json().items() if key != "Regions"}
+
+
+def describe_model(model: SparseDCM, series: Sequence[Any], covered: np.ndarray) -> dict[str, Any]:
+    """The fields of a `FitRecord` that a model of `series`, over the `covered` regions, fills."""
+    delays = status = None
+    if model.method != "em":
+        each = iter(model.delay_.round(3).tolist())
+        delays = tuple(next(each) if own else None for own in covered)
+        status = UNMEASURABLE if model.blur_ is None else REMOVED
+        status = NO_POSITIONS if model.positions is None else status
+    return {
+        "software": SOFTWARE,
+        "noise": model.noise,
+        "band": tuple(model.band_),
+        "temper": model.temper_,
+        "common_signals": model.common_signals_,
+        "blur": model.blur_,
+        "blur_status": status,
+        "delays": delays,
+        "n_volumes_used": model.n_volumes_,
+        "converged": model.converged_,
+        "n_iterations": model.n_iter_,
+        "rho_fc": rho_fc(model.functional_connectivity_, list(series)),
+        "log_evidence": model.log_evidence_,
+    }

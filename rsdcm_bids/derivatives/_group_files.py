@@ -12,6 +12,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import file_digest, read_json
 from rsdcm_bids._names import entities
+from rsdcm_bids.analysis.group._families import DIRECTION
 from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import (
     matrix_sidecar,
@@ -21,9 +22,17 @@ from rsdcm_bids.derivatives._formats import (
     table_files,
 )
 from rsdcm_bids.derivatives._superseded import replace_files
+from rsdcm_bids.tables._formulas import from_text
 
 FORMAT_VERSION = 1
 """Of the design's sidecar, from which the group report is rebuilt."""
+
+MAX_FINDINGS = 10_000
+"""Rows of each contrast and family, beside those that pass a correction. It keeps all the edges
+of 100 regions, and a whole-brain design within a spreadsheet's million rows."""
+
+TESTED = ("effect", "se", "z", "pfwe", "pfdr")
+"""The statistics that each contrast has, of the edges and of their directions."""
 
 _MEASURES = {
     "effect": ("Random-effects estimate of the contrast in effective connectivity", "Hz"),
@@ -33,6 +42,23 @@ _MEASURES = {
     "pfdr": ("Two-sided p, adjusted for the false discovery rate over edges", "probability"),
     "n": ("Number of people who have the edge", "count"),
     "icc": ("ICC(1,1) of effective connectivity between a person's scans", "arbitrary"),
+}
+_OF_DIRECTIONS = ". Each cell is of the edge minus its reverse, and each pair counts once"
+_JOINT_EFFECT = "Largest difference among the contrasts of a joint test, and zero. It has no sign"
+_FINDINGS_COLUMNS = {
+    "contrast": "As in the names of the matrices. The design's sidecar says what each means",
+    "family": "edge; direction, the edge minus its reverse; network, the mean edge from one "
+    "network to another; outflow, a region's outgoing minus its incoming edges; or self, its decay",
+    "source": "The region or network that has the influence",
+    "target": "The one that receives it",
+    "effect": "In Hz, or in Hz per unit for a slope. A joint test has the range of its contrasts",
+    "ci_low": "Lower end of the 95 % confidence interval, which is not corrected",
+    "ci_high": "Its upper end",
+    "se": _MEASURES["se"][0],
+    "z": _MEASURES["z"][0],
+    "pfwe": "Two-sided p, corrected for the family-wise error within this contrast and family",
+    "pfdr": "Two-sided p, adjusted for the false discovery rate within this contrast and family",
+    "n": "Number of people behind the test",
 }
 _MODEL_COLUMNS = {
     "noise": "The model of the endogenous fluctuations",
@@ -52,12 +78,31 @@ class GroupFiles:
     desc: str
 
     @property
+    def name(self) -> str:
+        return f"{self.stem}_desc-{self.desc}"
+
+    @property
     def design(self) -> Path:
-        return self.folder / f"{self.stem}_desc-{self.desc}_design.tsv"
+        return self.folder / f"{self.name}_design.tsv"
+
+    @property
+    def study(self) -> Path:
+        return self.folder / f"{self.name}_study.npz"
+
+    @property
+    def findings_path(self) -> Path:
+        return self.folder / f"{self.name}_findings.tsv"
 
     def path(self, contrast: str, stat: str) -> Path:
         name = f"{self.stem}_contrast-{contrast}_stat-{stat}_desc-{self.desc}_relmat.tsv"
         return self.folder / name
+
+    def findings(self) -> pd.DataFrame | None:
+        """Version 0.1.0 wrote none."""
+        if not self.findings_path.exists():
+            return None
+        texts = dict.fromkeys(("contrast", "family", "source", "target"), from_text)
+        return pd.read_csv(self.findings_path, sep="\t", converters=texts)
 
     def matrix(self, contrast: str, stat: str) -> pd.DataFrame:
         return read_matrix(self.path(contrast, stat))
@@ -90,32 +135,41 @@ class GroupFiles:
     def write(
         self,
         matrices: dict[tuple[str, str], np.ndarray],
+        findings: pd.DataFrame,
         design: pd.DataFrame,
         summary: dict[str, Any],
     ) -> None:
-        """Supersede any earlier analysis. `matrices` are flattened, by contrast and statistic."""
+        """Supersede any earlier analysis. `matrices` are by contrast and statistic."""
         files: dict[Path, bytes] = {}
         names = Regions.from_json(summary["Regions"]).names
         contrasts = {contrast["Label"]: contrast for contrast in summary["Contrasts"]}
-        shared = ["Atlas", "Network", "Method", "NoiseModel", "Settings", "Covariates"]
-        shared += ["QualityAdjustment"]
-        shared += ("NumberOfPeople", "Permutations", "RandomSeed", "Estimates", "Warnings")
+        keys = ["Atlas", "Network", "Method", "NoiseModel", "Settings", "Formula", "Covariates"]
+        keys += ["StudyModel", "QualityAdjustment"]
+        keys += ("NumberOfPeople", "Permutations", "RandomSeed", "Estimates", "Warnings")
+        shared, sources = {key: summary[key] for key in keys}, [f"bids::group/{self.design.name}"]
         for (contrast, stat), values in matrices.items():
-            measure, units = _MEASURES[stat]
+            measure, units = _MEASURES[plain := stat.removeprefix(DIRECTION)]
+            if plain == "effect" and contrasts[contrast]["Joint"]:
+                measure = _JOINT_EFFECT
             sidecar = matrix_sidecar(
-                measure,
+                measure + _OF_DIRECTIONS * (plain != stat),
                 directed=True,
                 units=contrasts[contrast]["Units"] if units == "Hz" else units,
-                sources=[f"bids::group/{self.design.name}"],
-                valid_diagonal=stat not in ("se", "z", "pfwe", "pfdr"),
+                sources=sources,
+                valid_diagonal=stat in ("effect", "n", "icc"),
             )
-            sidecar |= {key: summary[key] for key in shared}
-            sidecar["Contrast"] = contrasts[contrast]["Meaning"]
+            sidecar |= shared | {"Contrast": contrasts[contrast]["Meaning"]}
             frame = pd.DataFrame(values.reshape(len(names), -1), names, names)
             files |= table_files(self.path(contrast, stat), matrix_table(frame), sidecar)
+        about = _describe(_FINDINGS_COLUMNS) | {"Sources": sources} | shared
+        files |= table_files(self.findings_path, findings, about)
         files |= table_files(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
         earlier = self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*")
         replace_files(self.folder.parent, files, earlier)
+
+
+def _describe(columns: dict[str, str]) -> dict[str, Any]:
+    return {name: {"Description": text} for name, text in columns.items()}
 
 
 def find_analyses(folder: Path) -> list[GroupFiles]:
@@ -129,8 +183,7 @@ def model_comparison_path(folder: Path, stem: str, method: str) -> Path:
 
 
 def write_model_comparison(path: Path, table: pd.DataFrame, summary: dict[str, Any]) -> None:
-    columns = {name: {"Description": text} for name, text in _MODEL_COLUMNS.items()}
-    replace_files(path.parents[1], table_files(path, table, columns | summary))
+    replace_files(path.parents[1], table_files(path, table, _describe(_MODEL_COLUMNS) | summary))
 
 
 def retire_model_comparison(path: Path) -> None:

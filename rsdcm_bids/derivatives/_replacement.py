@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rsdcm_bids._names import scan_key
 from rsdcm_bids.derivatives._correlations import correlation_path
-from rsdcm_bids.derivatives._fit_files import comparison_path, matrix_path, split_name
+from rsdcm_bids.derivatives._fit_files import comparison_path, matrix_path, refit_path, split_name
 from rsdcm_bids.derivatives._fit_record import FitOrigin
 from rsdcm_bids.derivatives._series_record import XCPD
 from rsdcm_bids.derivatives._store import Store
@@ -25,10 +25,10 @@ def fits_of_scans(
 
 
 def retire_replaced(store: Store, fits: Sequence[Path], origin: FitOrigin) -> None:
-    """Supersede what the finished `fits` of one stem replace, and a comparison of older ones."""
+    """Supersede what the finished `fits` of one stem replace, and what was made of older ones."""
     with store.locked():
-        if not store.has_sources(comparison := comparison_path(split_name(fits[0])[0])):
-            store.retire([comparison])
+        derived = comparison_path(split_name(fits[0])[0]), *map(refit_path, fits)
+        store.retire(table for table in derived if not store.has_sources(table))
         for fit in fits if store.subject else ():
             desc = split_name(fit)[1]
             same = fits_of_scans(store, origin.scans, origin.atlas, origin.network, desc)
@@ -44,7 +44,7 @@ def _retire_fits(store: Store, fits: Sequence[Path], in_use: Collection[str] = (
     stems = [split_name(fit)[0] for fit in fits]
     fitted = {split_name(table)[0] for table in others}
     needed = {*in_use, *(name for record in others.values() for name in record.series_files)}
-    store.retire([*map(comparison_path, stems), *fits])
+    store.retire([*map(comparison_path, stems), *map(refit_path, fits), *fits])
     store.retire(correlation_path(stem) for stem in stems if stem not in fitted)
     store.retire(table for table in series if table.name not in needed)
 

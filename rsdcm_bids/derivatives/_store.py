@@ -66,8 +66,9 @@ class Store:
             return None
 
     def fits(self, pattern: str = "*.tsv") -> dict[Path, FitRecord]:
-        """The records of the finished fits, by the paths of their `stat-effective` matrices."""
-        return self._finished(FitRecord, pattern)
+        """The records of the finished single fits, by their `stat-effective` matrices."""
+        found = self._finished(FitRecord, pattern).items()
+        return {table: record for table, record in found if not record.study_digest}
 
     def records(self, pattern: str = "*.tsv") -> dict[Path, Sidecar]:
         """Every result's record, of any kind and finished or not, by the path of its table."""

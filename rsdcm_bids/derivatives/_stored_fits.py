@@ -1,7 +1,7 @@
 """Finished fits on disk: what group statistics and reports read."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json, require_content
 from rsdcm_bids._names import entities
-from rsdcm_bids.derivatives._fit_files import matrix_path, split_name
+from rsdcm_bids.derivatives._fit_files import REFIT, matrix_path, refit_path, split_name
 from rsdcm_bids.derivatives._fit_record import FitRecord, Regions
 from rsdcm_bids.derivatives._formats import read_matrix, read_series, sidecar_path, spread
 from rsdcm_bids.derivatives._series_files import store_of
@@ -70,6 +70,14 @@ class StoredFit:
             for table in self.series_tables
         ]
 
+    @property
+    def has_refit(self) -> bool:
+        return refit_path(self.path).exists()
+
+    def refit(self) -> "StoredFit":
+        """The fit of the same series under a study model."""
+        return replace(open_fit(refit_path(self.path)), needs=self.needs)
+
     def matrix(self, stat: str = "effective") -> pd.DataFrame:
         return read_matrix(matrix_path(self.stem, stat, self.desc))
 
@@ -107,28 +115,35 @@ def subject_folders(out_dir: Path) -> dict[str, Path]:
 
 
 def find_fits(folder: Path) -> list[StoredFit]:
-    """The finished fits of a subject's folder, or of a folder that `rsdcm fit` wrote."""
+    """The finished single fits of a subject's folder, or of a folder that `rsdcm fit` wrote."""
+    return open_fits(_fit_paths(folder))
+
+
+def _fit_paths(folder: Path) -> list[Path]:
     places = ("", "func/", "ses-*/func/")
     pattern = matrix_path(Path("*"), "effective", "*")
     paths = [path for place in places for path in folder.glob(f"{place}{pattern}")]
-    return [_open_fit(path) for path in sorted(paths) if not path.name.startswith(".")]
+    return sorted(p for p in paths if p.name[0] != "." and not split_name(p)[1].endswith(REFIT))
 
 
-def _open_fit(path: Path) -> StoredFit:
+def open_fit(path: Path) -> StoredFit:
     content = read_json(sidecar_path(path))
     needs = content.get("Provenance", {}).get("Needs", {})
     return StoredFit(path, FitRecord.read(path, content), needs)
 
 
-def find_study_fits(out_dir: Path, subjects: Sequence[str]) -> list[StoredFit]:
-    """The fits of many people, with one copy of each distinct list of regions."""
+def open_fits(paths: Iterable[Path]) -> list[StoredFit]:
+    """With one copy of each distinct list of regions, as there may be thousands of fits."""
     fits = []
     distinct: dict[Regions, Regions] = {}
-    for subject in subjects:
-        for fit in find_fits(out_dir / f"sub-{subject}"):
-            regions = distinct.setdefault(fit.record.regions, fit.record.regions)
-            fits.append(replace(fit, record=replace(fit.record, regions=regions)))
+    for fit in map(open_fit, paths):
+        regions = distinct.setdefault(fit.record.regions, fit.record.regions)
+        fits.append(replace(fit, record=replace(fit.record, regions=regions)))
     return fits
+
+
+def find_study_fits(out_dir: Path, subjects: Sequence[str]) -> list[StoredFit]:
+    return open_fits(path for own in subjects for path in _fit_paths(out_dir / f"sub-{own}"))
 
 
 def by_person(fits: Sequence[StoredFit]) -> dict[str, list[StoredFit]]:

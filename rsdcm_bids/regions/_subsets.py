@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -43,21 +45,26 @@ class Subset:
         return series
 
     def positions(self, covered: np.ndarray) -> np.ndarray | None:
-        """The centres of the `covered` regions, by which blur is modelled, if any two are known.
-
-        A mean of parcels has none: they lie scattered, and their centroid says nothing of whom
-        they touch.
-        """
+        """The centres of the `covered` regions, as `usable_positions` leaves them."""
         if self.centroids is None:
             return None
-        single = np.array([len(parcels) == 1 for parcels in self.members])
-        centres = np.where(single[:, None], self.centroids, np.nan)[covered]
-        return centres if np.isfinite(centres).all(1).sum() > 1 else None
+        return usable_positions(self.centroids[covered], list(compress(self.members, covered)))
 
     def structure(self, matrix: np.ndarray) -> np.ndarray:
         """The means of the regions' blocks in a matrix over the whole atlas."""
         rows = np.array([matrix[list(parcels)].mean(axis=0) for parcels in self.members])
         return np.column_stack([rows[:, list(parcels)].mean(axis=1) for parcels in self.members])
+
+
+def usable_positions(centres: np.ndarray, members: Sequence[Sized]) -> np.ndarray | None:
+    """The centres [region, 3] by which blur is modelled, if any two are known.
+
+    A mean of parcels has none: they lie scattered, and their centroid says nothing of whom they
+    touch.
+    """
+    single = np.array([len(parcels) == 1 for parcels in members])
+    centres = np.where(single[:, None], centres, np.nan)
+    return centres if np.isfinite(centres).all(1).sum() > 1 else None
 
 
 def default_subsets(atlas: Atlas) -> tuple[str, ...]:

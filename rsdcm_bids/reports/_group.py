@@ -16,13 +16,14 @@ from rsdcm_bids._names import GRID, stem
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._design import MEAN
 from rsdcm_bids.analysis.group._edges import ALPHA
+from rsdcm_bids.analysis.group._families import DIRECTION, NETWORK, OUTFLOW, SELF
 from rsdcm_bids.derivatives._fit_record import FitRecord, Regions
 from rsdcm_bids.derivatives._formats import sidecar_path
 from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses
 from rsdcm_bids.derivatives._stored_fits import find_fits, subject_folders
 from rsdcm_bids.reports._network_plots import colour_limit, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
-from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix, networks_of
+from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix
 from rsdcm_bids.reports._style import COOL, shorten
 from rsdcm_bids.reports._verdict import judge_runs
 
@@ -32,24 +33,33 @@ NOISE_SCALE = 5
 """An effect's colour scale spans at least this many standard errors, so that noise looks pale."""
 QUALITY_ROWS = 5000
 """Rows in one table: a browser still sorts them at once, and they fit on a page."""
+LISTED, NEAREST = 15, 3
+"""Rows of a summary family: at most, and at least even if none passes."""
+
+_OTHER_FAMILIES = (DIRECTION, NETWORK, OUTFLOW, SELF)
+_OF_VERSION_1: dict[str, Any] = {"Notes": [], "Incomplete": {}, "StudyModel": None, "Formula": None}
+"""What the sidecars of version 0.1.0 lack."""
 
 
 def write_group_report(out_dir: Path) -> Path:
     sections, summaries = [], []
     overview: list[dict[str, Any]] = []
     for files in find_analyses(out_dir / "group"):
-        summary = files.summary()
+        summary, findings = _OF_VERSION_1 | files.summary(), files.findings()
         if replaced := files.replaced_fits():
             summary["Warnings"].append(
                 f"Out of date: {len(replaced)} of its fits have been replaced or removed since. "
                 "Run the group level again."
             )
         summaries.append(summary)
-        anchor, title = f"{files.stem}_desc-{files.desc}", _title(files.stem, files.desc)
+        anchor, title = files.name, _title(files.stem, files.desc)
         sections.append(Section(anchor, f"Design · {title}", _design(files, summary)))
         for contrast in summary["Contrasts"]:
             html, counts = _effect(files, summary, contrast)
             label = contrast["Label"]
+            if findings is not None:
+                more, counts["others"] = _families(findings, contrast)
+                html += more
             heading = "Group mean" if label == MEAN else f"Effect of {label}"
             sections.append(Section(f"{anchor}_{label}", f"{heading} · {title}", html))
             overview.append({"title": title, "summary": summary, "contrast": contrast} | counts)
@@ -93,7 +103,8 @@ def _title(name: str, desc: str) -> str:
 
 
 def _design(files: GroupFiles, summary: dict[str, Any]) -> Markup:
-    design = pd.read_csv(files.design, sep="\t").drop(columns=["participant_id", "n_scans"])
+    design = pd.read_csv(files.design, sep="\t")
+    design = design.drop(columns=["participant_id", "n_scans", "scan_names"], errors="ignore")
     left_out = defaultdict(list)
     for person, reason in summary["LeftOut"].items():
         left_out[reason].append(f"sub-{person}")
@@ -119,20 +130,24 @@ def _plot_design(design: pd.DataFrame, *, ax: Axes) -> Axes:
         extent=extent,
     )
     ax.set_yticks(range(len(design.columns)), [shorten(name) for name in design.columns])
-    ax.set_xlabel("People, sorted")
+    ax.set_xlabel("Rows of the design, sorted")
     ax.locator_params(axis="x", integer=True)
     return ax
 
 
 def _effect(
-    files: GroupFiles, summary: dict[str, Any], contrast: dict[str, str]
-) -> tuple[Markup, dict[str, int]]:
+    files: GroupFiles, summary: dict[str, Any], contrast: dict[str, Any]
+) -> tuple[Markup, dict[str, Any]]:
     effect, error, z, p_fwe, p_fdr = (
         files.matrix(contrast["Label"], stat) for stat in ("effect", "se", "z", "pfwe", "pfdr")
     )
-    people, regions = files.matrix(MEAN, "n"), Regions.from_json(summary["Regions"])
+    # Within people, only those count who have the edge in more than one condition.
+    people = files.matrix(contrast["Label"] if contrast.get("Within") else MEAN, "n")
+    regions = Regions.from_json(summary["Regions"])
     significant = (p_fwe <= ALPHA).to_numpy()
-    counts = {
+    counts: dict[str, Any] = {
+        "others": {},
+        "n_people": contrast.get("NumberOfPeople", summary["NumberOfPeople"]),
         "n_tested": int(z.notna().to_numpy().sum()),
         "n_fwe": int(significant.sum()),
         "n_fdr": int((p_fdr <= ALPHA).to_numpy().sum()),
@@ -143,13 +158,15 @@ def _effect(
     crowded = counts["n_fwe"] > MAX_OUTLINED
     style = {"shown": shown} if crowded else {"marked": significant}
     listed = strongest_edges((shown if significant.any() else z).to_numpy())
-    limit = max(colour_limit(effect), NOISE_SCALE * error.fillna(0).median(axis=None))
+    # A joint test has no standard error, and its effect is a range, which noise alone widens.
+    noise = (effect / 2 if contrast.get("Joint") else error).fillna(0).median(axis=None)
+    limit = max(colour_limit(effect), NOISE_SCALE * noise)
     html = render(
         "effect.html",
         contrast=contrast,
         file=files.path(contrast["Label"], "effect").name,
         alpha=ALPHA,
-        matrix=draw_matrix(layers, networks_of(regions), limit=limit, **style),
+        matrix=draw_matrix(layers, regions.known_networks, limit=limit, **style),
         crowded=crowded,
         brain=draw_brain(shown, regions),
         rows=[
@@ -162,6 +179,17 @@ def _effect(
     return html, counts
 
 
+def _families(findings: pd.DataFrame, contrast: dict[str, Any]) -> tuple[Markup, dict[str, int]]:
+    """The tests beside those of the edges, and how many of each family pass."""
+    own = findings[findings["contrast"] == contrast["Label"]]
+    counts, rows = {}, {}
+    for family in _OTHER_FAMILIES:
+        tests = own[own["family"] == family]
+        counts[family] = int((tests["pfwe"] <= ALPHA).sum())
+        rows[family] = tests.head(min(counts[family], LISTED) or NEAREST).to_dict("records")
+    return render("families.html", contrast=contrast, counts=counts, rows=rows), counts
+
+
 def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
     icc = files.matrix(MEAN, "icc")
     values = edges(icc.to_numpy())
@@ -171,7 +199,7 @@ def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
         summary=summary,
         quartiles=np.quantile(values, [0.25, 0.5, 0.75]) if values.size else [None] * 3,
         matrix=draw_matrix(
-            {"ICC": icc}, networks_of(Regions.from_json(summary["Regions"])), limit=1
+            {"ICC": icc}, Regions.from_json(summary["Regions"]).known_networks, limit=1
         ),
         histogram=draw(_plot_icc, values, size=(HALF, 2.6)),
     )

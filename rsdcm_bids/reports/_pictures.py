@@ -39,12 +39,6 @@ def draw(
         return Picture(svg_uri(figure), size[0] / PAGE_WIDTH)
 
 
-def networks_of(regions: Regions) -> list[str] | None:
-    """Each region's network, if all have one."""
-    known = [network for network in regions.networks if network is not None]
-    return known if len(known) == len(regions.names) else None
-
-
 def draw_brain(matrix: pd.DataFrame, regions: Regions) -> Picture | None:
     """The strongest edges, if there are any and the regions have places."""
     off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]

@@ -21,12 +21,14 @@ from rsdcm_bids.reports import _fit_plots as plots
 from rsdcm_bids.reports._methods import methods_text
 from rsdcm_bids.reports._network_plots import colour_limit, plot_flow, strongest_edges
 from rsdcm_bids.reports._page import Section, render, write_page
-from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix, networks_of
+from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix
 from rsdcm_bids.reports._style import PAGE_WIDTH, data_uri
 from rsdcm_bids.reports._verdict import fit_doubts, fit_title, judge_runs
 
 MIN_CERTAIN_EDGES = 3
 """With fewer edges judged present, a list of only those would say too little of the network."""
+DEVIATION_SCALE = 5.0
+"""In z. It is fixed, so that a person who is like the study looks pale."""
 
 
 def write_subject_report(out_dir: Path, subject: str, truth: pd.DataFrame | None = None) -> Path:
@@ -60,6 +62,9 @@ def _write(path: Path, title: str, status: Path, truth: pd.DataFrame | None) -> 
                 for fit in models:
                     heading = f"Network: {fit_title(fit)} · {fit.record.run}"
                     parts.append((heading, partial(_fit, fit, truth)))
+                    if fit.has_refit:
+                        heading = f"Against the study: {fit_title(fit)} · {fit.record.run}"
+                        parts.append((heading, partial(_deviation, fit)))
                 if len(models) > 1:
                     parts.append((f"Noise models · {key[0]}", partial(_noise_models, models)))
     if fits:
@@ -113,7 +118,7 @@ def _scan(path: Path, out_dir: Path) -> Markup:
 def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
     model, runs, effective = fit.model(), fit.series(), fit.matrix()
     regions = fit.record.regions
-    networks = networks_of(regions)
+    networks = regions.known_networks
     layers = {"Influence (Hz)": effective}
     if fit.record.method != "em":
         layers["Standard deviation (Hz)"] = fit.matrix("effectivesd")
@@ -160,6 +165,22 @@ def _fit(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
         functional=draw(plots.plot_functional_fit, model, runs, size=small),
         spectra=draw(plots.plot_spectra, model, runs, size=small),
         hrf=draw(plots.plot_hrf, model, size=small),
+    )
+
+
+def _deviation(single: StoredFit) -> Markup:
+    fit = single.refit()
+    regions, deviation, effective = fit.record.regions, fit.matrix("deviation"), fit.matrix()
+    layers = {"Deviation (z)": deviation, "Influence (Hz)": effective}
+    return render(
+        "deviation.html",
+        fit=fit.record,
+        file=fit.path.name,
+        matrix=draw_matrix(layers, regions.known_networks, limit=DEVIATION_SCALE),
+        rows=[
+            (regions.names[j], regions.names[i], deviation.iat[i, j], effective.iat[i, j])
+            for i, j in strongest_edges(deviation.to_numpy())
+        ],
     )
 
 

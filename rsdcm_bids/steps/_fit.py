@@ -18,7 +18,6 @@ from rsdcm_bids._options import ModelOptions
 from rsdcm_bids._outcomes import FITTED, Outcome
 from rsdcm_bids.analysis._comparison import NoiseComparison, compare_noise_models
 from rsdcm_bids.analysis._diagnostics import diagnose
-from rsdcm_bids.analysis._metrics import rho_fc
 from rsdcm_bids.derivatives._correlations import correlation_files, correlation_path
 from rsdcm_bids.derivatives._fit_files import (
     comparison_path,
@@ -29,17 +28,14 @@ from rsdcm_bids.derivatives._fit_files import (
     publish_fit,
 )
 from rsdcm_bids.derivatives._fit_record import (
-    NO_POSITIONS,
-    REMOVED,
-    UNMEASURABLE,
     Diagnostics,
     FitOrigin,
     FitRecord,
     FitSettings,
-    ModelSettings,
     Regions,
+    describe_model,
 )
-from rsdcm_bids.derivatives._formats import SOFTWARE, read_series, sidecar_path, source_uri
+from rsdcm_bids.derivatives._formats import read_series, sidecar_path, source_uri
 from rsdcm_bids.derivatives._replacement import retire_replaced
 from rsdcm_bids.derivatives._series_files import series_stem, store_of
 from rsdcm_bids.derivatives._series_record import SAME_T_R, SeriesRecord
@@ -49,6 +45,7 @@ from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.inference._limits import check_size
 from rsdcm_bids.regions._subsets import WHOLE, Subset, select_subset
 from rsdcm_bids.steps._pulse import Pulse
+from rsdcm_bids.steps._refit import check_prior, refit_scan
 from rsdcm_bids.tables._matrices import doubt_structure, read_structure
 from rsdcm_bids.tables._positions import read_positions
 
@@ -75,7 +72,8 @@ class _Problem:
 
     @property
     def mark(self) -> str:
-        return fingerprint(self.origin.to_json(), list(self.needs.values()), self.subset.members)
+        regions = Regions.of(self.subset, self.parcels).to_json()
+        return fingerprint(self.origin.to_json(), list(self.needs.values()), regions)
 
     @property
     def fits(self) -> dict[str, Path]:
@@ -120,6 +118,8 @@ def make_fits(
         problem = _pose(tables, network, options)
     fits, mark = problem.fits, problem.mark
     results = [*fits.values(), *([comparison_path(problem.stem)] if len(fits) > 1 else [])]
+    if options.prior:
+        check_prior(Path(options.prior), problem.subset.names, problem.origin.settings)
     if network:
         _write_correlations(problem)
     reused = all(store.is_current(table, mark) for table in results)
@@ -127,6 +127,9 @@ def make_fits(
         _check_extent(problem.covered, problem.origin.n_volumes, options, memory_mb)
         _fit_and_publish(problem, options, n_jobs)
     retire_replaced(store, list(fits.values()), problem.origin)
+    for table in fits.values():
+        if options.prior:
+            reused &= refit_scan(table, Path(options.prior), n_jobs).reused
     doubts = (
         text for table in fits.values() for text in FitRecord.read(table).diagnostics.warnings
     )
@@ -146,6 +149,8 @@ def check_tables(
     frames = _combinable(list(runs), [t_r] * len(runs), list(runs.values()))
     covered = np.all([frame.notna().any() for frame in frames], axis=0)
     _check_extent(covered, sum(map(len, frames)), options, memory_mb)
+    if options.prior:
+        check_prior(Path(options.prior), list(frames[0].columns), FitSettings.of(options, None))
     structure = None
     if options.structure:
         weights = read_structure(options.structure, list(frames[0].columns))
@@ -180,7 +185,8 @@ def _fit_and_publish(problem: _Problem, options: ModelOptions, n_jobs: int) -> N
     with store.locked():
         for noise, record in records.items():
             frequency = comparison.selection_frequency.get(noise) if comparison else None
-            publish_fit(store, problem.stem, models[noise], frequency, record, mark, problem.needs)
+            extra = {"selectionfrequency": frequency}
+            publish_fit(store, problem.stem, models[noise], extra, record, mark, problem.needs)
         if comparison and len(fits) > 1:
             publish_comparison(
                 store, problem.stem, comparison, problem.origin, list(fits.values()), mark
@@ -221,11 +227,7 @@ def _pose(tables: Sequence[Path], network: str | None, options: ModelOptions) ->
         producer=first.producer,
         slice_timing_corrected=first.slice_timing_corrected,
         method=options.method,
-        settings=FitSettings(
-            series=first.settings,
-            model=ModelSettings.of(options),
-            noise_models=tuple(sorted(options.noise)),
-        ),
+        settings=FitSettings.of(options, first.settings),
         bootstrap=options.bootstrap,
         t_r=first.t_r,
         n_volumes=sum(record.n_volumes for record in records),
@@ -330,28 +332,10 @@ def _describe_fit(problem: _Problem, model: SparseDCM) -> FitRecord:
     if problem.structure_file:
         weights = read_structure(problem.structure_file, problem.parcels)
         found["Warnings"] = [*doubt_structure(weights), *found["Warnings"]]
-    delays = status = None
-    if model.method != "em":
-        each = iter(model.delay_.round(3).tolist())
-        delays = tuple(next(each) if covered else None for covered in problem.covered)
-        status = UNMEASURABLE if model.blur_ is None else REMOVED
-        status = NO_POSITIONS if model.positions is None else status
     return FitRecord(
         **vars(problem.origin),
-        software=SOFTWARE,
-        noise=model.noise,
+        **describe_model(model, series, problem.covered),
         model_file=model_path(problem.stem, description(model.noise, model.method)).name,
-        band=tuple(model.band_),
-        temper=model.temper_,
-        common_signals=model.common_signals_,
-        blur=model.blur_,
-        blur_status=status,
-        delays=delays,
-        n_volumes_used=model.n_volumes_,
-        converged=model.converged_,
-        n_iterations=model.n_iter_,
-        rho_fc=rho_fc(model.functional_connectivity_, series),
-        log_evidence=model.log_evidence_,
         diagnostics=Diagnostics.from_json(found),
         regions=Regions.of(problem.subset, problem.parcels),
     )

@@ -1,45 +1,42 @@
-"""The group level: choose the fits, check every analysis, then run and write each."""
+"""The group level: choose the fits, check every analysis, model the study, test and write."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
-from rsdcm_bids._errors import InputError, under_way
-from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS
-from rsdcm_bids.analysis.group._estimability import MIN_SPARE_PEOPLE
-from rsdcm_bids.analysis.group._noise_models import compare_across_people
+from rsdcm_bids._errors import InputError, Unfinished, under_way
+from rsdcm_bids._options import GroupOptions
+from rsdcm_bids.analysis.group._edges import ALPHA
+from rsdcm_bids.analysis.group._estimability import MIN_PEOPLE
+from rsdcm_bids.analysis.group._families import FAMILIES
 from rsdcm_bids.datasets._participants import find_participants
-from rsdcm_bids.derivatives._fit_record import FitRecord
-from rsdcm_bids.derivatives._group_files import (
-    GroupFiles,
-    find_analyses,
-    model_comparison_path,
-    retire_model_comparison,
-    write_model_comparison,
-)
+from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses, model_comparison_path
 from rsdcm_bids.derivatives._stored_fits import (
     StoredFit,
     by_person,
     find_study_fits,
     subject_folders,
 )
+from rsdcm_bids.regions._subsets import subset_label
 from rsdcm_bids.reports._group import write_group_report
-from rsdcm_bids.steps._group_analysis import plan_analysis, run_analysis
+from rsdcm_bids.steps._group_analysis import run_analysis
+from rsdcm_bids.steps._group_fits import select_fits
+from rsdcm_bids.steps._group_noise import compare_noise
+from rsdcm_bids.steps._group_plan import Plan, describe_design, plan_analysis, read_formula
+from rsdcm_bids.steps._group_variables import DatasetSource, Source
+from rsdcm_bids.steps._jobs import Runner, run_in_turn
+from rsdcm_bids.steps._refit import check_prior, doubt_prior, network_of_prior
+from rsdcm_bids.steps._study_model import Study, model_studies
 
-MIN_PEOPLE = 1 + MIN_SPARE_PEOPLE
-MIN_PERMUTATIONS = 19
-"""With fewer, no p can reach 0.05."""
-DECISIVE = 0.95
-"""The protected exceedance probability from which a noise model is named the winner."""
+Log = Callable[[str], None]
 
 
 def run_group_level(
     bids_dir: Path,
     out_dir: Path,
     *,
-    covariates: Sequence[str] = (),
     participants_file: Path | None = None,
     participant_labels: Sequence[str] | None = None,
     session_labels: Sequence[str] | None = None,
@@ -49,31 +46,25 @@ def run_group_level(
     method: str | None = None,
     atlas: str | None = None,
     min_time: float | None = None,
-    adjust_quality: bool = True,
-    n_permutations: int = N_PERMUTATIONS,
-    random_seed: int = 0,
     reports_only: bool = False,
-    log: Callable[[str], None] = print,
-) -> Path:
-    """Analyse the participant outputs in `out_dir`, and return the report's path.
+    runner: Runner = run_in_turn,
+    log: Log = print,
+    **settings: Any,
+) -> Path | None:
+    """Analyse the participant outputs in `out_dir`. Returns the report's path, unless a dry run.
 
-    A selection that is None takes all that is on disk.
+    A selection that is None takes all that is on disk. `settings` are those of `GroupOptions`.
     """
-    folder = out_dir / "group"
+    folder, options = out_dir / "group", GroupOptions.pick(settings)
     if reports_only:
         if not find_analyses(folder):
             raise InputError(f"{folder} holds no results. Run it once without --reports-only.")
         return write_group_report(out_dir)
-    if n_permutations < MIN_PERMUTATIONS:
-        raise InputError(
-            f"--n-permutations is {n_permutations}, but p cannot reach 0.05 with fewer than "
-            f"{MIN_PERMUTATIONS}. The default is {N_PERMUTATIONS}."
-        )
-
+    formula = read_formula(options)
     try:
         participants = find_participants(bids_dir, participants_file)
     except InputError as error:
-        if covariates or participants_file:
+        if formula.terms or participants_file:
             raise
         log(f"{error} The group mean does not need that table, so the analysis goes on.")
         participants = None
@@ -84,55 +75,112 @@ def run_group_level(
     if not fits:
         whose = " of the selected people" if participant_labels else ""
         raise InputError(f"{out_dir} holds no fits{whose}. Run the participant level first.")
+    networks = networks or network_of_prior(options.prior, (f.entities["seg"] for f in fits))
     for option, key, wanted in (
         ("--session-label", "ses", session_labels),
         ("--task-id", "task", task_ids),
         ("--atlas", "atlas", atlas and [atlas]),
-        ("--networks", "seg", networks),
+        ("--networks", "seg", networks and list(map(subset_label, networks))),
         ("--noise", "noise", noise),
         ("--method", "method", method and [method]),
     ):
         if wanted:
-            fits = _select(fits, option, key, wanted)
+            fits = select_fits(fits, option, key, wanted)
     if min_time:
         fits = _long_enough(fits, min_time, log)
 
-    analyses = _split(fits, folder, session_labels)
-    # Everything is checked before anything is replaced.
-    plans = []
+    source = DatasetSource(bids_dir, participants, list(by_person(fits)))
+    apart = ["ses"] * (len(session_labels or ()) == 1)
+    apart += ["task"] * (not any(map(source.is_task, formula.columns)))
+    # Everything is checked, and said, before anything is fitted or replaced.
+    plans = plan_analyses(fits, out_dir, apart, expected, source, options, log)
+    for plan in plans:
+        log("\n".join(describe_design(plan.files.name, plan.design, plan.left_out)))
+        warn(plan.warnings, log)
+    return None if options.dry_run else run_analyses(plans, options, runner, log)
+
+
+def plan_analyses(
+    fits: Sequence[StoredFit],
+    out_dir: Path,
+    apart: Sequence[str],
+    expected: Collection[str],
+    source: Source,
+    options: GroupOptions,
+    log: Log,
+) -> list[Plan]:
+    """One analysis for each atlas, network and model, and each value of the entities `apart`."""
+    analyses = defaultdict(list)
+    for fit in fits:
+        keys = [key for key in (*apart, "atlas", "seg") if key in fit.entities]
+        stem = "_".join(f"{key}-{fit.entities[key]}" for key in keys)
+        analyses[GroupFiles(out_dir / "group", stem, fit.desc)].append(fit)
+    plans, formula = [], read_formula(options)
     for files, members in analyses.items():
         if (count := len(by_person(members))) < MIN_PEOPLE:
-            log(f"Skipped {files.stem}_desc-{files.desc}: only {count} fitted.")
+            log(f"Skipped {files.name}: only {count} fitted.")
         else:
-            plans.append(plan_analysis(files, members, expected, participants, covariates))
+            plans.append(plan_analysis(files, members, expected, source, formula))
     if not plans:
         raise InputError(
             f"A group analysis needs at least {MIN_PEOPLE} people with a fit of the same task, "
             f"network and model, and {out_dir} has fewer. Fit more people."
         )
+    if options.prior:
+        for record in (plan.fits[0].record for plan in plans):
+            settings = replace(record.settings, noise_models=(record.noise,))
+            check_prior(Path(options.prior), record.regions.names, settings)
+        doubt_prior(Path(options.prior))
+    return plans
+
+
+def run_analyses(plans: Sequence[Plan], options: GroupOptions, runner: Runner, log: Log) -> Path:
+    """A refit or a study model that fails stops nothing else, and is an error at the end."""
+    folder, failures = plans[0].files.folder, []
+    studies = model_studies({plan.files: plan.pool for plan in plans}, options, runner, log)
     for number, plan in enumerate(plans):
-        log(f"{plan.files.stem}_desc-{plan.files.desc}: {len(plan.scans)} people")
-        for person, reason in plan.left_out.items():
-            log(f"  Left out sub-{person}: {reason}")
-        with under_way(number > 0):
-            warnings = run_analysis(
-                plan,
-                out_dir,
-                adjust_quality=adjust_quality,
-                n_permutations=n_permutations,
-                random_seed=random_seed,
-            )
-        for warning in warnings:
-            log(f"  Warning: {warning}")
+        study = studies[plan.files]
+        if study.failure:
+            failures.append(f"{plan.files.name} has no study model: {study.failure}")
+            continue
+        failures += [f"{fit.name} has no refit: {why}" for fit, why in study.unfitted.items()]
+        with under_way(number > 0 or study.file is not None):
+            _test(plan, study, options, log)
 
     rivals: dict[tuple[str, str], list[StoredFit]] = defaultdict(list)
     for plan in plans:
-        for scans in plan.scans.values():
-            rivals[plan.files.stem, scans[0].record.method] += scans
+        rivals[plan.files.stem, plan.fits[0].record.method] += plan.fits
     with under_way():
         for (stem, fitted_by), members in rivals.items():
-            _compare_noise_models(members, model_comparison_path(folder, stem, fitted_by), log)
-        return write_group_report(out_dir)
+            compare_noise(members, model_comparison_path(folder, stem, fitted_by), log)
+        if find_analyses(folder):
+            report = write_group_report(folder.parent)
+    if failures:
+        more = f" {len(failures) - 1} more failed." * (len(failures) > 1)
+        raise Unfinished(
+            f"{failures[0]}{more} All else is written. Run the command again to finish, or test "
+            "the single fits with --no-study-model."
+        )
+    return report
+
+
+def _test(plan: Plan, study: Study, options: GroupOptions, log: Log) -> None:
+    if study.unfitted:
+        plan = plan.without(study.unfitted, "its refit failed")
+    log(f"Testing {plan.files.name}")
+    plan = replace(plan, warnings=plan.warnings + study.warnings)
+    result, warnings = run_analysis(plan, study.file, options)
+    found = result.findings(limit=0).query(f"pfwe <= {ALPHA}")
+    for label in result.contrasts:
+        passed = found["family"][found["contrast"] == label].tolist()
+        counts = ", ".join(f"{own} {passed.count(own)}" for own in FAMILIES if own in passed)
+        log(f"  contrast-{label}, findings at a family-wise p of {ALPHA}: {counts or 'none'}")
+    warn([*study.warnings, *warnings], log)
+
+
+def warn(warnings: Sequence[str], log: Log) -> None:
+    for warning in warnings:
+        log(f"  Warning: {warning}")
 
 
 def _long_enough(
@@ -145,64 +193,3 @@ def _long_enough(
         else:
             kept.append(fit)
     return kept
-
-
-def _select(fits: list[StoredFit], option: str, key: str, wanted: Sequence[str]) -> list[StoredFit]:
-    def plain(label: str) -> str:
-        return "".join(filter(str.isalnum, label.removeprefix(f"{key}-"))).lower()
-
-    known = (
-        fit.entities | {"noise": fit.record.noise, "method": fit.record.method} for fit in fits
-    )
-    labels = [found.get(key, "") for found in known]
-    for label in wanted:
-        if plain(label) not in set(map(plain, labels)):
-            choices = ", ".join(sorted(set(labels) - {""})) or "none"
-            raise InputError(f"No fit matches {option} {label}. Those on disk have: {choices}.")
-    chosen = set(map(plain, wanted))
-    return [fit for fit, label in zip(fits, labels, strict=True) if plain(label) in chosen]
-
-
-def _split(
-    fits: list[StoredFit], folder: Path, sessions: Sequence[str] | None
-) -> dict[GroupFiles, list[StoredFit]]:
-    """One analysis for each task, atlas, network and model, and for a session chosen alone."""
-    keys = ("ses",) * (len(sessions or ()) == 1) + ("task", "atlas", "seg")
-    analyses = defaultdict(list)
-    for fit in fits:
-        stem = "_".join(f"{key}-{fit.entities[key]}" for key in keys if key in fit.entities)
-        analyses[GroupFiles(folder, stem, fit.desc)].append(fit)
-    return analyses
-
-
-def _compare_noise_models(fits: list[StoredFit], path: Path, log: Callable[[str], None]) -> None:
-    """Compare the models on the scans that have them all, fitted so that evidences compare."""
-    scans = defaultdict(list)
-    for fit in fits:
-        scans[fit.entities["sub"], fit.stem.name].append(fit.record)
-    models = {fit.record.noise for fit in fits}
-    if len(models) < 2:
-        return
-    evidence = {
-        scan: {record.noise: record.log_evidence for record in records}
-        for scan, records in scans.items()
-        if len(records) == len(models) and len(set(map(_basis_of_evidence, records))) == 1
-    }
-    if len({person for person, _ in evidence}) < MIN_PEOPLE:
-        log(f"No {path.name}: evidences compare only when the models share one --noise option.")
-        retire_model_comparison(path)
-        return
-    people = pd.DataFrame(evidence).T.groupby(level=0).sum()
-    table = compare_across_people(people)
-    best = table.loc[table["protected_exceedance"].idxmax()]
-    summary = {
-        "Verdict": best["noise"] if best["protected_exceedance"] >= DECISIVE else "undecided",
-        "NumberOfPeople": len(people),
-        "NumberOfScans": len(evidence),
-        "ScansLeftOut": [stem for person, stem in scans if (person, stem) not in evidence],
-    }
-    write_model_comparison(path, table, summary)
-
-
-def _basis_of_evidence(record: FitRecord) -> Hashable:
-    return record.settings, record.band, record.temper, record.common_signals, record.n_volumes_used

@@ -1,273 +1,196 @@
 """One group analysis, from its people's fits to its files."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import kendalltau
 
-from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import file_digest
-from rsdcm_bids.analysis.group._design import MEAN, Design, build_design
-from rsdcm_bids.analysis.group._edges import ALPHA, EdgeEffects, fit_edges
-from rsdcm_bids.analysis.group._quality import (
-    bias_allowance,
-    edge_estimates,
-    inflation,
-    log_precision,
-)
+from rsdcm_bids._options import GroupOptions
+from rsdcm_bids.analysis.group._design import MEAN, Design
+from rsdcm_bids.analysis.group._families import DIRECTION, EDGE
+from rsdcm_bids.analysis.group._quality import edge_estimates, log_precision
+from rsdcm_bids.analysis.group._results import GroupResult
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
-from rsdcm_bids.datasets._inspection import doubt_slice_timing
-from rsdcm_bids.datasets._participants import Participants
-from rsdcm_bids.derivatives._fit_record import FitRecord
-from rsdcm_bids.derivatives._formats import source_uri
-from rsdcm_bids.derivatives._group_files import GroupFiles
-from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
-from rsdcm_bids.steps._group_fits import check_comparable, choose_fits, doubts_about
+from rsdcm_bids.analysis.group._testing import run_tests
+from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar, source_uri
+from rsdcm_bids.derivatives._group_files import MAX_FINDINGS, TESTED
+from rsdcm_bids.derivatives._stored_fits import by_person
+from rsdcm_bids.derivatives._study_files import study_facts
+from rsdcm_bids.steps._group_fits import doubts_about
+from rsdcm_bids.steps._group_plan import Plan
+from rsdcm_bids.steps._group_warnings import warn_of_fits, warn_of_motion, warn_of_quality
 from rsdcm_bids.steps._pulse import Pulse
-from rsdcm_bids.tables._covariates import Covariate
-
-MEAN_FD = "mean_fd"
-CONFOUNDED = 0.01
-"""The p below which a covariate is said to go with head motion. Strict, as it is tried often."""
-MAX_INFLATION = 1.5
-"""Of a standard error by the quality adjustment. Beyond it, half the people are in effect lost."""
 
 
 @dataclass(frozen=True)
-class Plan:
-    """An analysis that has passed its checks. People are in the design's order."""
-
-    files: GroupFiles
-    scans: dict[str, list[StoredFit]]
-    covariates: pd.DataFrame
-    design: Design
-    left_out: dict[str, str]
-    warnings: list[str]
-
-
-def plan_analysis(
-    files: GroupFiles,
-    fits: list[StoredFit],
-    expected: Collection[str],
-    participants: Participants | None,
-    covariates: Sequence[str],
-) -> Plan:
-    fits, warnings = choose_fits(fits, files.folder.parent)
-    scans = by_person(fits)
-    left_out = {person: "no fit" for person in expected if person not in scans}
-    columns = {name: _covariate(name, scans, participants) for name in covariates}
-    table = pd.DataFrame({name: own.values for name, own in columns.items()}, index=list(scans))
-    warnings += [note for own in columns.values() for note in own.notes]
-    for person, row in table[table.isna().any(axis=1)].iterrows():
-        left_out[str(person)] = f"no value for {', '.join(row.index[row.isna()])}"
-        if participants and person not in participants.table.index:
-            left_out[str(person)] += f" (not in {participants.path.name})"
-    table = table.dropna()
-    try:
-        design = build_design(table, [name for name in columns if columns[name].is_categorical])
-    except InputError as error:
-        reasons = Counter(left_out.values())
-        lost = "".join(f" Left out: {count} with {reason}." for reason, count in reasons.items())
-        raise InputError(f"{files.stem}_desc-{files.desc}: {error}{lost}") from None
-    design = replace(design, contrasts=[own for own in design.contrasts if not own.joint])
-    scans = {person: scans[person] for person in design.people}
-    check_comparable([fit for own in scans.values() for fit in own])
-    return Plan(files, scans, table, design, dict(sorted(left_out.items())), warnings)
-
-
-def _covariate(
-    name: str, scans: dict[str, list[StoredFit]], participants: Participants | None
-) -> Covariate:
-    if name == MEAN_FD and not (participants and name in participants.table):
-        return Covariate(_mean_displacement(scans), is_categorical=False)
-    if participants and (column := participants.covariate(name)):
-        return column
-    if participants is None:
-        raise InputError(
-            f"--covariates {name} needs participants.tsv, and the input dataset has none. "
-            "Name the table with --participants-file."
-        )
-    raise InputError(
-        f"{participants.path} has no column {name!r}. --covariates takes: "
-        f"{', '.join([*participants.table.columns, MEAN_FD])}."
-    )
-
-
-def _mean_displacement(scans: dict[str, list[StoredFit]]) -> pd.Series:
-    return pd.Series(
-        {
-            person: pd.Series([fit.record.mean_fd for fit in fits], dtype=float).mean()
-            for person, fits in scans.items()
-        }
-    )
+class _Estimates:
+    values: np.ndarray
+    """[row, edge]"""
+    variances: np.ndarray | None
+    precision: np.ndarray
+    """[row], as a logarithm"""
+    icc: np.ndarray
+    converged: list[bool]
+    """[fit]"""
 
 
 def run_analysis(
-    plan: Plan, out_dir: Path, *, adjust_quality: bool, n_permutations: int, random_seed: int
-) -> list[str]:
-    """Estimate, test and write. Returns the warnings."""
-    fits = [fit for own in plan.scans.values() for fit in own]
-    first = fits[0].record
-    n_regions = len(first.regions.names)
-    estimates, variances, precision, icc = _gather(plan, n_regions**2, first.method != "em")
-    between_regions = ~np.eye(n_regions, dtype=bool).ravel()
+    plan: Plan, study: Path | None, options: GroupOptions
+) -> tuple[GroupResult, list[str]]:
+    """Test the refits under `study`, or else the single fits, and write. Also returns warnings."""
+    # A saved study may hold the regions in another order than these scans do.
+    regions = (plan.fits[0].refit() if study else plan.fits[0]).record.regions
     pulse = Pulse(plan.files.stem)
-    allowance = bias_allowance(plan.design.matrix, precision)
-    result = fit_edges(
-        estimates,
-        variances,
-        plan.design.matrix,
-        allowance=allowance if adjust_quality else None,
-        tested=between_regions,
-        n_permutations=n_permutations,
-        random_state=random_seed,
-        progress=lambda done: pulse(f"{done:.0%} of the edges"),
+    estimates = _gather(plan, refits=study is not None)
+    adjusted = options.adjust_quality and study is None
+    result = run_tests(
+        plan.design,
+        estimates.values,
+        estimates.variances,
+        regions.names,
+        regions.known_networks,
+        precision=estimates.precision if adjusted else None,
+        n_permutations=options.n_permutations,
+        random_state=options.random_seed,
+        progress=lambda task, done: pulse(f"{done:.0%} of the {task}"),
     )
-    labels = [contrast.label for contrast in plan.design.contrasts]
-    matrices = {(MEAN, "n"): result.n_people} | _matrices(result, labels)
-    if np.isfinite(icc).any():
-        matrices[MEAN, "icc"] = icc
+    warnings = [
+        *doubts_about(plan.fits, plan.files.folder.parent),
+        *warn_of_fits(plan, estimates.converged),
+        *(() if study else warn_of_quality(plan.design, estimates.precision, adjusted)),
+        *warn_of_motion(plan),
+    ]
+    n_regions = len(regions.names)
+    summary = _describe_design(plan) | {
+        "Estimates": "shrunk, weighted equally" if estimates.variances is None else "unshrunk",
+        "StudyModel": study and _describe_study(study),
+        "QualityAdjustment": adjusted,
+        "Permutations": options.n_permutations,
+        "RandomSeed": options.random_seed,
+        "UntestedEdges": int(result.matrix(MEAN, "z").isna().sum(axis=None)) - n_regions,
+        "Warnings": plan.warnings + warnings,
+    }
+    matrices = dict(_matrices(result, plan.design))
+    if np.isfinite(estimates.icc).any():
+        matrices[MEAN, "icc"] = estimates.icc
+    plan.files.write(
+        matrices,
+        result.findings(MAX_FINDINGS),
+        _design_table(plan, estimates.precision),
+        summary | _describe_fits(plan) | {"Regions": regions.to_json()},
+    )
+    return result, warnings
 
+
+def _matrices(result: GroupResult, design: Design) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
+    for contrast in design.contrasts:
+        if (label := contrast.label) == MEAN or contrast.within:
+            yield (label, "n"), result.matrix(label, "n").to_numpy()
+        for family, prefix in ((EDGE, ""), (DIRECTION, DIRECTION)):
+            for stat in TESTED:
+                yield (label, prefix + stat), result.matrix(label, stat, family).to_numpy()
+
+
+def _describe_design(plan: Plan) -> Sidecar:
+    design, people = plan.design, by_person(plan.fits)
+    return {
+        "NumberOfPeople": len(people),
+        "NumberOfScans": len(plan.fits),
+        "PeopleWithRepeatedScans": sum(len(own) > 1 for own in people.values()),
+        "ScansAveraged": any(len(row) > 1 for row in plan.rows),
+        "Formula": str(design.formula),
+        "Covariates": design.formula.columns,
+        "Contrasts": [
+            {"Label": own.label, "Meaning": own.meaning, "Units": own.units}
+            | {"Term": own.term, "Within": own.within, "Joint": own.joint}
+            | {"NumberOfPeople": design.n_repeated if own.within else len(people)}
+            for own in design.contrasts
+        ],
+        "CovariateSummary": design.summaries,
+        "Notes": design.notes,
+        "Incomplete": design.incomplete,
+        "LeftOut": plan.left_out,
+    }
+
+
+def _describe_study(path: Path) -> Sidecar:
+    facts = study_facts(path)
+    sizes = {key: facts.get(key) for key in ("NumberOfPeople", "NumberOfScans")}
+    return {"File": path.name, "Digest": file_digest(path)} | sizes
+
+
+def _describe_fits(plan: Plan) -> Sidecar:
+    """The sources are the single fits even where their refits were tested: those follow them."""
+    first = plan.fits[0].record
     missing = Counter(
         region
-        for own in plan.scans.values()
-        for region in first.regions.names
+        for own in by_person(plan.fits).values()
+        for region in own[0].record.uncovered
         if all(region in fit.record.uncovered for fit in own)
     )
-    warnings = [*plan.warnings, *doubts_about(fits, out_dir), *_warnings(plan, fits)]
-    warnings += _confounds(plan, allowance, adjust_quality)
-    summary = {
+    return {
         "Atlas": first.atlas,
         "Network": first.network,
         "Method": first.method,
         "NoiseModel": first.noise,
         "Settings": first.settings_json(),
-        "NumberOfPeople": len(plan.scans),
-        "NumberOfScans": len(fits),
-        "PeopleWithRepeatedScans": sum(len(own) > 1 for own in plan.scans.values()),
-        "Covariates": list(plan.covariates.columns),
-        "Contrasts": [
-            {"Label": contrast.label, "Meaning": contrast.meaning, "Units": contrast.units}
-            for contrast in plan.design.contrasts
-        ],
-        "CovariateSummary": plan.design.summaries,
-        "Estimates": "shrunk, weighted equally" if variances is None else "unshrunk",
-        "QualityAdjustment": adjust_quality,
-        "Permutations": n_permutations,
-        "RandomSeed": random_seed,
-        "LeftOut": plan.left_out,
         "PeopleMissingRegion": dict(missing),
-        "UntestedEdges": int(np.isnan(result.z[0, between_regions]).sum()),
-        "Warnings": warnings,
-        "Software": first.software,
-        "Regions": first.regions.to_json(),
-        "Sources": [source_uri(fit.path, out_dir) for fit in fits],
-        "SourceDigests": [file_digest(fit.path) for fit in fits],
+        "Software": SOFTWARE,
+        "Sources": [source_uri(fit.path, plan.files.folder.parent) for fit in plan.fits],
+        "SourceDigests": [file_digest(fit.path) for fit in plan.fits],
     }
-    design = pd.DataFrame(plan.design.matrix, columns=labels)
-    design["log_precision"] = precision
-    design.insert(0, "participant_id", [f"sub-{person}" for person in plan.scans])
-    design.insert(1, "n_scans", [len(own) for own in plan.scans.values()])
-    plan.files.write(matrices, design, summary)
-    return warnings
 
 
-def _matrices(result: EdgeEffects, labels: list[str]) -> dict[tuple[str, str], np.ndarray]:
-    stats = {"effect": result.effect, "se": result.standard_error, "z": result.z}
-    stats |= {"pfwe": result.p_fwe, "pfdr": result.p_fdr}
-    return {(label, stat): stats[stat][k] for k, label in enumerate(labels) for stat in stats}
-
-
-def _gather(
-    plan: Plan, n_edges: int, has_variances: bool
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
-    """Estimates and variances [person, edge], log precision [person] and the ICC [edge].
-
-    Only one person's models are in memory at a time.
-    """
-    estimates = np.empty((len(plan.scans), n_edges), np.float32)
-    variances = np.empty_like(estimates) if has_variances else None
-    precision, reliability = np.zeros(len(plan.scans)), Reliability(n_edges)
-    for row, fits in enumerate(plan.scans.values()):
-        values, spreads, shrunk = [], [], []
-        for fit in fits:
-            model = fit.model()
-            value, variance = edge_estimates(model)
-            values.append(fit.flatten(value))
-            if variance is not None:
-                spreads.append(fit.flatten(variance))
-            shrunk.append(fit.flatten(model.connectivity_))
-            # Each scan is shrunk on its own, so more scans do not lessen a person's bias.
-            precision[row] += log_precision(model) / len(fits)
-        estimates[row], pooled = pool_scans(
-            np.array(values), np.array(spreads) if spreads else None
-        )
-        if variances is not None:
-            variances[row] = pooled
-        if len(fits) > 1:
-            reliability.add(np.array(shrunk))
-    return estimates, variances, precision, reliability.icc()
-
-
-def _warnings(plan: Plan, fits: list[StoredFit]) -> Iterator[str]:
-    if fits[0].record.method == "em":
-        yield (
-            "EM fits carry no uncertainty, so everyone weighs the same, and the estimates are "
-            "shrunk, more so in short or noisy scans. Compare groups with the spectral estimator."
-        )
-    if (smallest := 2.0 ** (1 - len(plan.scans))) > ALPHA:
-        yield (
-            f"With {len(plan.scans)} people, the family-wise p cannot fall below about "
-            f"{smallest:.2f}, however strong the effect."
-        )
-    if stopped := sum(not fit.record.converged for fit in fits):
-        yield f"{stopped} of the {len(fits)} fits did not converge. They are included."
-    doubted = (
-        doubt_slice_timing(fit.record.slice_timing_corrected, fit.record.t_r) for fit in fits
+def _design_table(plan: Plan, precision: np.ndarray) -> pd.DataFrame:
+    """A row for each person and condition, and the column of each contrast."""
+    design = plan.design
+    table = pd.DataFrame(
+        {
+            own.label: design.model(own.within)[:, own.columns[0]]
+            for own in design.contrasts
+            if not own.joint
+        }
     )
-    if uncorrected := sum(map(bool, doubted)):
-        yield (
-            f"Slice timing was not corrected for {uncorrected} of the {len(fits)} fits. The lag "
-            "between slices is alike in everyone, so a false direction can be significant."
-        )
-    for name, found in {
-        "repetition time": {str(fit.record.t_r) for fit in fits},
-        "space": {str(fit.record.space) for fit in fits},
-        "kind of input": {fit.record.input_type for fit in fits},
-        "preprocessing": {fit.record.producer for fit in fits if fit.record.producer},
-        "censoring": {_censored_by(fit.record) for fit in fits},
-        "software version": {fit.record.software for fit in fits},
-    }.items():
-        if len(values := sorted(found)) > 1:
-            yield (
-                f"The fits differ in {name} ({', '.join(values[:5])}). Unless that is balanced "
-                "over the design, add it as a covariate."
+    table["log_precision"] = precision
+    table.insert(0, "participant_id", [f"sub-{person}" for person in design.rows.values.index])
+    table.insert(1, "n_scans", list(map(len, plan.rows)))
+    if len(table) > len(design.people):
+        table["scan_names"] = [" ".join(fit.record.run for fit in row) for row in plan.rows]
+    return table
+
+
+def _gather(plan: Plan, refits: bool) -> _Estimates:
+    """Only one person's models are in memory at a time."""
+    first = plan.fits[0].record
+    n_edges, converged = len(first.regions.names) ** 2, []
+    estimates = np.empty((len(plan.rows), n_edges), np.float32)
+    variances = None if first.method == "em" else np.empty_like(estimates)
+    precision, reliability = np.zeros(len(plan.rows)), Reliability(n_edges)
+    for _, rows in groupby(range(len(plan.rows)), plan.design.person.__getitem__):
+        shrunk = []
+        for row in rows:
+            values, spreads = [], []
+            for single in plan.rows[row]:
+                fit = single.refit() if refits else single
+                model = fit.model()
+                value, variance = edge_estimates(model)
+                values.append(fit.flatten(value))
+                if variance is not None:
+                    spreads.append(fit.flatten(variance))
+                shrunk.append(fit.flatten(model.connectivity_))
+                converged.append(fit.record.converged)
+                # Each scan is shrunk on its own, so more scans do not lessen a person's bias.
+                precision[row] += log_precision(model) / len(plan.rows[row])
+            estimates[row], pooled = pool_scans(
+                np.array(values), np.array(spreads) if spreads else None
             )
-
-
-def _censored_by(record: FitRecord) -> str:
-    series = record.settings.series
-    return "as in the input" if series is None or series.fd_thresh is None else "by --fd-thresh"
-
-
-def _confounds(plan: Plan, allowance: np.ndarray, adjusted: bool) -> Iterator[str]:
-    contrasts, factors = plan.design.contrasts, inflation(plan.design.matrix, allowance)
-    motion = _mean_displacement(plan.scans)
-    known = motion.notna().to_numpy()
-    for k in range(1, len(contrasts)):
-        name, column = f"The contrast {contrasts[k].label!r}", plan.design.matrix[known, k]
-        if factors[k] > MAX_INFLATION:
-            yield f"{name} goes with the quality of the scans. " + (
-                f"Allowing for that makes its standard errors {factors[k]:.1f} times "
-                "as large, so finding nothing says little."
-                if adjusted
-                else "Expect false effects."
-            )
-        if MEAN_FD in plan.covariates or motion.nunique() < 2 or np.ptp(column) == 0:
-            continue
-        if kendalltau(column, motion[known]).pvalue < CONFOUNDED:
-            yield f"{name} goes with head motion. Consider adding {MEAN_FD} to --covariates."
+            if variances is not None:
+                variances[row] = pooled
+        if len(shrunk) > 1:
+            reliability.add(np.array(shrunk))
+    return _Estimates(estimates, variances, precision, reliability.icc(), converged)

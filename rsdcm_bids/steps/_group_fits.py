@@ -19,6 +19,24 @@ _FD_THRESHOLD = "FDThreshold"
 """None where XCP-D did the censoring, which one run may show and another not."""
 
 
+def select_fits(
+    fits: list[StoredFit], option: str, key: str, wanted: Sequence[str]
+) -> list[StoredFit]:
+    def plain(label: str) -> str:
+        return "".join(filter(str.isalnum, label.removeprefix(f"{key}-"))).lower()
+
+    known = (
+        fit.entities | {"noise": fit.record.noise, "method": fit.record.method} for fit in fits
+    )
+    labels = [found.get(key, "") for found in known]
+    for label in wanted:
+        if plain(label) not in set(map(plain, labels)):
+            choices = ", ".join(sorted(set(labels) - {""})) or "none"
+            raise InputError(f"No fit matches {option} {label}. Those on disk have: {choices}.")
+    chosen = set(map(plain, wanted))
+    return [fit for fit, label in zip(fits, labels, strict=True) if plain(label) in chosen]
+
+
 def choose_fits(fits: Sequence[StoredFit], out_dir: Path) -> tuple[list[StoredFit], list[str]]:
     """Of one analysis's fits, those that count, and warnings about the others.
 
@@ -30,7 +48,7 @@ def choose_fits(fits: Sequence[StoredFit], out_dir: Path) -> tuple[list[StoredFi
     old = {
         fit.path: fit.stem.name
         for fit in fits
-        if model and fit.path in unconfirmed and _differences(_settings(model), _settings(fit))
+        if model and fit.path in unconfirmed and differences(_settings(model), _settings(fit))
     }
     fits = [fit for fit in fits if fit.path not in old]
     copies, warnings = _copies(fits), []
@@ -77,25 +95,34 @@ def _copies(fits: Sequence[StoredFit]) -> dict[Path, str]:
     return copies
 
 
-def check_comparable(fits: Sequence[StoredFit]) -> None:
-    """Refuse fits whose differences could come from their settings rather than their people."""
+def check_comparable(fits: Sequence[StoredFit]) -> StoredFit:
+    """Refuse fits whose differences could come from their settings rather than their people.
+
+    Returns the one with which the others were compared.
+    """
     model = next((fit for fit in fits if _settings(fit).get(_FD_THRESHOLD) is not None), fits[0])
     settings = _settings(model)
     for fit in fits:
-        if differences := _differences(settings, _settings(fit)):
+        if found := differences(settings, _settings(fit)):
             raise InputError(
                 f"{model.path.name} and {fit.path.name} were fitted with different settings, "
-                f"so they cannot be compared. They differ in {', '.join(differences)}. Run the "
+                f"so they cannot be compared. They differ in {', '.join(found)}. Run the "
                 "participant level for everyone with one set of options, or select comparable "
                 "people with --participant-label."
             )
+    return model
+
+
+def comparable_with(model: StoredFit, fits: Sequence[StoredFit]) -> list[StoredFit]:
+    settings = _settings(model)
+    return [fit for fit in fits if not differences(settings, _settings(fit))]
 
 
 def _settings(fit: StoredFit) -> dict[str, Any]:
     return fit.record.settings_json() | {"Regions": fit.record.regions.names}
 
 
-def _differences(first: dict[str, Any], other: dict[str, Any]) -> list[str]:
+def differences(first: dict[str, Any], other: dict[str, Any]) -> list[str]:
     return [
         "the regions" if key == "Regions" else f"{key} ({first.get(key)} and {other.get(key)})"
         for key in first | other

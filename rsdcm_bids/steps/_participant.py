@@ -44,7 +44,7 @@ def finish_output(plan: Plan, out_dir: Path) -> None:
                 logger.warning(
                     "Warning: the group results of %s stay, but are of fits that have been "
                     "replaced. Run the group level again.",
-                    f"{analysis.stem}_desc-{analysis.desc}",
+                    analysis.name,
                 )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._files import require_file
 from rsdcm_bids._names import REPEAT, entities, identity, run_name
 from rsdcm_bids._options import ModelOptions, Selection, SeriesOptions
 from rsdcm_bids._outcomes import FAILED, SKIPPED, Outcome, RunStatus, conclude
@@ -18,12 +19,15 @@ from rsdcm_bids.datasets._finding import choose_runs, list_files
 from rsdcm_bids.datasets._inspection import count_volumes
 from rsdcm_bids.datasets._producer import FMRIPREP, XCP_D
 from rsdcm_bids.datasets._xcpd import first_xcpd_atlas
+from rsdcm_bids.derivatives._fit_record import FitSettings
+from rsdcm_bids.derivatives._series_record import SeriesSettings
 from rsdcm_bids.inference._checks import T_R_RANGE, check_settings
 from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, atlas_of_options
 from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
-from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset
+from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset, subset_choices
 from rsdcm_bids.steps._fit import make_estimator
+from rsdcm_bids.steps._refit import check_prior, doubt_prior, network_of_prior
 from rsdcm_bids.steps._series import NO_IMAGES_TO_ADD_TO
 from rsdcm_bids.tables._matrices import read_structure
 
@@ -106,6 +110,8 @@ def check_model_options(
             backend("em").check_settings(settings)
     if options.method == "em" and options.positions:
         raise InputError("--method em fits the paper's model, which has no blur. Drop --positions.")
+    if options.prior:
+        require_file(options.prior)
     check_bootstrap(options.bootstrap, len(options.noise))
 
 
@@ -123,7 +129,7 @@ def make_plan(
     if len(labels) > MANY_SUBJECTS:
         logger.info("Looking for the runs of %d subjects", len(labels))
     atlas = _xcpd_name(series) if dataset.is_xcpd else atlas_of_options(series)
-    subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+    subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks, model.prior)
     wanted, subjects, shortest = atlas, [], 0
     for label in labels:
         subjects.append(subject := _plan_subject(dataset, label, selection, wanted, model))
@@ -131,7 +137,7 @@ def make_plan(
             # Its parcels are known only from a table.
             tables = (run.path for run in subject.runs)
             atlas = first_xcpd_atlas(tables, series.atlas_labels) or atlas
-            subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks)
+            subsets = [] if isinstance(atlas, str) else choose_subsets(atlas, networks, model.prior)
         lengths = [sum(run.n_volumes for run in group) for group in subject.groups]
         if not shortest and any(lengths):
             # Too many regions are refused without waiting for a large study to be indexed.
@@ -140,8 +146,28 @@ def make_plan(
     if isinstance(atlas, str):
         return Plan(dataset, atlas_from_names(atlas, ()), [], subjects, series, model)
     _check_one_head(atlas, subjects)
-    if shortest:
-        _check_sizes(subsets, shortest, model, memory_mb)
+    # Whether XCP-D's runs are censored here shows only when each is read.
+    threshold = None if dataset.is_xcpd else float(series.fd_thresh)
+    settings = FitSettings.of(model, SeriesSettings.of(series, atlas, dataset.is_xcpd, threshold))
+    check_subsets(atlas, subsets, shortest, settings, model, memory_mb)
+    return Plan(dataset, atlas, subsets, subjects, series, model)
+
+
+def check_subsets(
+    atlas: Atlas,
+    subsets: Sequence[Subset],
+    n_volumes: int,
+    settings: FitSettings,
+    model: ModelOptions,
+    memory_mb: float,
+) -> None:
+    """Against the limits on size, unless `n_volumes` is 0, and against --prior and --structure."""
+    if n_volumes:
+        _check_sizes(subsets, n_volumes, model, memory_mb)
+    if model.prior:
+        for subset in subsets:
+            check_prior(Path(model.prior), subset.names, settings)
+        doubt_prior(Path(model.prior))
     if model.structure:
         weights = read_structure(model.structure, atlas.names)
         for subset in subsets:
@@ -149,7 +175,6 @@ def make_plan(
                 check_model_options(model, structure=subset.structure(weights))
             except InputError as error:
                 raise InputError(f"--structure, for {subset.name}: {error}") from None
-    return Plan(dataset, atlas, subsets, subjects, series, model)
 
 
 def _check_one_head(atlas: Atlas, subjects: Sequence[SubjectPlan]) -> None:
@@ -223,7 +248,10 @@ def require_runs(plan: Plan) -> None:
     raise InputError(f"No runs to fit were found in {plan.dataset.root}.{listing}")
 
 
-def choose_subsets(atlas: Atlas, networks: Sequence[str] | None) -> list[Subset]:
+def choose_subsets(
+    atlas: Atlas, networks: Sequence[str] | None, prior: str | None = None
+) -> list[Subset]:
+    networks = networks or network_of_prior(prior, subset_choices(atlas))
     chosen: dict[str, Subset] = {}
     for name in networks or default_subsets(atlas):
         subset = select_subset(atlas, name)

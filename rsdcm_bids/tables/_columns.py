@@ -6,14 +6,16 @@
 Headings match whatever their case and punctuation. A column that nobody asks for is not parsed.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from rsdcm_bids._errors import InputError
-from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells
+from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells, require_unique
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,13 @@ class Columns:
     def numbers(self, *headings: str) -> np.ndarray:
         """All of `headings` as [row, heading], with NaN for what is missing."""
         return self.cells.numbers(self.body, [self.require(heading) for heading in headings])
+
+    def as_text(self, index: Sequence[str], without: Collection[int]) -> pd.DataFrame:
+        """The columns that have a heading, but for those at the positions `without`."""
+        named = [i for i, heading in enumerate(self.header) if heading and i not in without]
+        require_unique(self.cells.path, [self.header[i] for i in named], "column")
+        cells = {self.header[i]: column(self.body, i) for i in named}
+        return pd.DataFrame(cells, index=pd.Index(index, dtype=object), dtype=object)
 
 
 def read_columns(path: str | Path, *, by_volume: bool = False) -> Columns:

@@ -57,7 +57,9 @@ def participant_level(root, out, networks=None, **options):
 def group_level(root, out, **options):
     """Returns the log."""
     lines = []
-    _group.run_group_level(root, out, log=lines.append, **{"n_permutations": 20} | options)
+    _group.run_group_level(
+        root, out, log=lines.append, **{"n_permutations": 20, "study_model": False} | options
+    )
     return "\n".join(lines)
 
 

@@ -60,7 +60,7 @@ def no_report(monkeypatch):
 
 
 def run(study, **options):
-    messages = []
+    messages, options = [], {"study_model": False} | options
     run_group_level(study / "xcpd", study / "out", log=messages.append, **options)
     return "\n".join(messages)
 
@@ -127,12 +127,17 @@ class TestWithoutReport:
 
     def test_a_new_design_replaces_the_old_one_whole(self, study):
         run(study, covariates=["site"], n_permutations=20)
-        assert [c["Label"] for c in summary(study)["Contrasts"]] == ["mean", "site2", "site3"]
+        assert [c["Label"] for c in summary(study)["Contrasts"]] == [
+            "mean",
+            "site",
+            "site2",
+            "site3",
+        ]
         run(study, covariates=["mean_fd"], n_permutations=20)
         assert not list(study.glob("out/group/*site*"))
         (old,) = study.glob("out/superseded/*/group/*_design.json")
         assert json.loads(old.read_text())["Covariates"] == ["site"]
-        assert len(list(old.parent.glob("*contrast-site2_*.tsv"))) == 5
+        assert len(list(old.parent.glob("*contrast-site2_*.tsv"))) == 10
         design = pd.read_csv(study / f"out/group/{STEM}_desc-ar_design.tsv", sep="\t")
         np.testing.assert_allclose(design["meanfd"], 0.01 * (np.arange(1, 15) - 7.5))
 

@@ -81,6 +81,11 @@ class Design:
         """[row]: the position in `people`."""
         return pd.factorize(self.rows.values.index)[0]
 
+    @property
+    def n_repeated(self) -> int:
+        """The people who have more than one row."""
+        return int(np.count_nonzero(np.bincount(self.person) > 1))
+
     def model(self, within: bool) -> np.ndarray:
         return self.within_matrix if within else self.matrix
 

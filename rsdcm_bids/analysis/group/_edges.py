@@ -19,14 +19,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import special, stats
 
+from rsdcm_bids._options import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._regression import Regression, estimable, regress
 from rsdcm_bids.analysis.group._sandwich import FLIP_BLOCK, rough_score, sandwich_test
 from rsdcm_bids.analysis.group._strata import Stratum
 
 ALPHA = 0.05
 """The level at which reports call an effect significant. The files hold the p values."""
-N_PERMUTATIONS = 5000
-"""Puts the Monte-Carlo error of p = 0.05 at 0.003."""
 BLOCK_VALUES = 2**19
 """Edges and permutations are taken in blocks of about this many numbers, to stay in the cache."""
 ROUNDING = 1e-6

@@ -9,6 +9,8 @@ from rsdcm_bids._errors import InputError
 
 MIN_SPARE_PEOPLE = 2
 """People needed beyond the design's columns. With fewer there is no spread to judge effects by."""
+MIN_PEOPLE = 1 + MIN_SPARE_PEOPLE
+"""For the mean alone."""
 COLLINEAR = 1e-4
 """A column is collinear when the others leave less than this share of its standard deviation."""
 FULL_LEVERAGE = 1 - 1e-6

@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._design import build_design
-from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._formula import parse_formula
 from rsdcm_bids.analysis.group._results import GroupResult
 from rsdcm_bids.analysis.group._scans import pool_scans

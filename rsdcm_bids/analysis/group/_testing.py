@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._options import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._design import Design
-from rsdcm_bids.analysis.group._edges import N_PERMUTATIONS, fit_edges
+from rsdcm_bids.analysis.group._edges import fit_edges
 from rsdcm_bids.analysis.group._families import find_families
 from rsdcm_bids.analysis.group._quality import bias_allowance
 from rsdcm_bids.analysis.group._results import GroupResult
