@@ -1,4 +1,4 @@
-# For --use-plugin. Each extraction, fit and report becomes a job with these options.
+# For --use-plugin. Each extraction, fit, refit and report becomes a job with these options.
 plugin: SLURM
 plugin_args:
   sbatch_args: --time=1:00:00 --mem=2G

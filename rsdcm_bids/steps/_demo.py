@@ -12,10 +12,18 @@ from scipy.ndimage import binary_closing, binary_dilation, gaussian_filter1d
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import read_json
 from rsdcm_bids.analysis._metrics import edges, rho_ec, rmse
-from rsdcm_bids.derivatives._formats import matrix_sidecar, read_matrix, table_bytes, write_matrix
+from rsdcm_bids.derivatives._formats import matrix_sidecar, table_bytes, write_matrix
+from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.derivatives._writing import write_bytes, write_json
+from rsdcm_bids.inference._study_estimator import MIN_PEOPLE
 from rsdcm_bids.model import paper_network, simulate_bold
-from rsdcm_bids.regions._atlas import DATA_FOLDER, GORDON_SPACES, load_atlas, read_volume_labels
+from rsdcm_bids.regions._atlas import (
+    DATA_FOLDER,
+    GORDON,
+    GORDON_SPACES,
+    load_atlas,
+    read_volume_labels,
+)
 from rsdcm_bids.regions._subsets import select_subset
 
 NETWORK = "SMmouth"
@@ -110,23 +118,40 @@ def _confounds(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def describe_recovery(out_dir: Path, labels: Sequence[str], truth: pd.DataFrame) -> Iterator[str]:
-    """A table of how near each subject's estimate, and their mean, came to the truth."""
+    """How near each subject's estimate, and their mean, came to the truth: alone, and refitted."""
     real = edges(truth.to_numpy()) != 0
     yield f"Recovery of the known network ({len(truth)} regions, {real.sum()} directed edges):"
-    yield f"  {'':8}{'correlation':>12}{'RMSE (Hz)':>11}{'edges found':>13}{'false edges':>13}"
-    estimates = []
-    for label in labels:
-        folder = out_dir / f"sub-{label}" / "func"
-        estimate, sparse = (
-            read_matrix(next(folder.glob(f"*_seg-{NETWORK}_stat-{stat}_desc-ar_relmat.tsv")))
-            for stat in ("effective", "effectivesparse")
+    singles = [
+        next(fit for fit in find_fits(out_dir / f"sub-{label}") if _is_the_demos(fit))
+        for label in labels
+    ]
+    yield from _recovery_table(singles, truth)
+    if len(labels) >= MIN_PEOPLE and all(fit.has_refit for fit in singles):
+        refits = [fit.refit() for fit in singles]
+        yield "\nThe same scans under the study model:"
+        yield from _recovery_table(refits, truth)
+        before, after = (
+            np.mean([rmse(f.matrix(), truth) for f in own]) for own in (singles, refits)
         )
-        found = edges(sparse.to_numpy()) != 0
-        estimates.append(estimate.to_numpy())
         yield (
-            f"  {'sub-' + label:8}{rho_ec(estimate, truth):12.2f}{rmse(estimate, truth):11.3f}"
-            f"{(found & real).sum():13}{(found & ~real).sum():13}"
+            f"\nA person's error is {before:.3f} Hz alone, and {after:.3f} Hz under the study. "
+            "These people share one network; real people differ, and gain less."
         )
-    if len(labels) > 1:
+
+
+def _is_the_demos(fit: StoredFit) -> bool:
+    return (fit.record.atlas, fit.record.network, fit.desc) == (GORDON, NETWORK, "ar")
+
+
+def _recovery_table(fits: Sequence[StoredFit], truth: pd.DataFrame) -> Iterator[str]:
+    real, estimates = edges(truth.to_numpy()) != 0, [fit.matrix().to_numpy() for fit in fits]
+    yield f"  {'':8}{'correlation':>12}{'RMSE (Hz)':>11}{'edges found':>13}{'false edges':>13}"
+    for fit, estimate in zip(fits, estimates, strict=True):
+        found = edges(fit.matrix("effectivesparse").to_numpy()) != 0
+        yield (
+            f"  {'sub-' + fit.entities['sub']:8}{rho_ec(estimate, truth):12.2f}"
+            f"{rmse(estimate, truth):11.3f}{(found & real).sum():13}{(found & ~real).sum():13}"
+        )
+    if len(fits) > 1:
         mean = np.mean(estimates, axis=0)
         yield f"  {'averaged':8}{rho_ec(mean, truth):12.2f}{rmse(mean, truth):11.3f}"
