@@ -7,7 +7,7 @@ Headings match whatever their case and punctuation. A column that nobody asks fo
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -16,6 +16,8 @@ import pandas as pd
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.tables._cells import Cells, Row, column, heading_key, read_cells, require_unique
+
+_SUMMARIES = ("total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Columns:
                 f"begins with {self.header[0]!r}. Give the table a header row with that name."
             )
         return position
+
+    def without_total(self, *headings: str) -> "Columns":
+        """Less a last row that a spreadsheet's user added, and named Total under `headings`."""
+        is_total = self.body[-1].cells[self.require(*headings)].lower() in _SUMMARIES
+        return replace(self, body=self.body[:-1]) if is_total and len(self.body) > 1 else self
 
     def text(self, *headings: str) -> list[str]:
         """The cells of the first of `headings` that is there. None of them may be empty."""

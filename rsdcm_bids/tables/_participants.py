@@ -1,6 +1,5 @@
 """A table of people and their covariates."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +9,6 @@ from rsdcm_bids.tables._columns import read_columns
 
 # In order of preference.
 PARTICIPANT_HEADINGS = ("participant_id", "participant", "subject_id", "subject", "sub", "id")
-_SUMMARIES = ("total", "sum", "mean", "average")
 
 
 def read_participants(path: str | Path) -> pd.DataFrame:
@@ -18,10 +16,7 @@ def read_participants(path: str | Path) -> pd.DataFrame:
 
     `clean_covariate` reads a column's values, so one that nobody uses can do no harm.
     """
-    table = read_columns(path)
-    last = table.body[-1].cells[table.require(*PARTICIPANT_HEADINGS)]
-    if last.lower() in _SUMMARIES and len(table.body) > 1:
-        table = replace(table, body=table.body[:-1])
+    table = read_columns(path).without_total(*PARTICIPANT_HEADINGS)
     labels = list(map(person_label, table.text(*PARTICIPANT_HEADINGS)))
     require_unique(table.cells.path, labels, "participant")
     variables = table.as_text(labels, without=[table.require(*PARTICIPANT_HEADINGS)])

@@ -29,7 +29,7 @@ class ListedScan:
 
 def read_scan_list(path: Path) -> tuple[list[ListedScan], pd.DataFrame]:
     """The scans, and their variables as text, with a row for each."""
-    table = read_columns(path)
+    table = read_columns(path).without_total(*_FILE_HEADINGS)
     files, people = table.text(*_FILE_HEADINGS), table.text(*PARTICIPANT_HEADINGS)
     times = np.full(len(files), np.nan)
     if (place := table.find(*_T_R_HEADINGS)) is not None:

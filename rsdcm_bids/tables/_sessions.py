@@ -12,7 +12,7 @@ _SESSION_HEADINGS = ("session_id", "session", "ses")
 
 def read_sessions(path: Path) -> pd.DataFrame:
     """Read sub-*_sessions.tsv as text, indexed by `session_key`."""
-    table = read_columns(path)
+    table = read_columns(path).without_total(*_SESSION_HEADINGS)
     keys = list(map(session_key, table.text(*_SESSION_HEADINGS)))
     require_unique(path, keys, "session")
     return table.as_text(keys, without=[table.require(*_SESSION_HEADINGS)])

@@ -16,6 +16,7 @@ DEFAULT_RADIUS = 8.0
 MAX_RADIUS = 50.0
 """mm. A larger number is a volume or a count of voxels."""
 
+_SEED_HEADINGS = (*NAME_HEADINGS, "seed")
 _RADIUS_HEADINGS = ("radius", "radiusmm", "radii", "rad")
 
 
@@ -30,8 +31,8 @@ class Spheres:
 
 def read_spheres(path: str | Path) -> Spheres:
     """Read the columns name, x, y and z, and radius and network if they are there."""
-    table = read_columns(path)
-    names = table.text(*NAME_HEADINGS, "seed")
+    table = read_columns(path).without_total(*_SEED_HEADINGS)
+    names = table.text(*_SEED_HEADINGS)
     require_unique(table.cells.path, names, "name")
     axes = next((own for own in AXES if None not in map(table.find, own)), AXES[0])
     centres, radii = table.numbers(*axes), _radii(table, axes)

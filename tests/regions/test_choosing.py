@@ -63,6 +63,13 @@ def test_spheres_give_nilearns_series_with_left_and_right_in_place(tmp_path):
     np.testing.assert_allclose(extract(scan, atlas).series, theirs, rtol=1e-6)
 
 
+def test_spheres_as_a_spreadsheet_saves_them(tmp_path):
+    rows = "PCC;0;\u221252;26,5;6,5", "mPFC;3;54;-2;", "Total;3;2;24,5;6,5"
+    atlas = load_atlas(spheres(tmp_path, *rows, header="ROI;MNI x;MNI y;MNI z;Radius (mm)"))
+    assert (atlas.names, atlas.radii.tolist()) == (("PCC", "mPFC"), [6.5, 8])
+    assert atlas.centroids.tolist() == [[0, -52, 26.5], [3, 54, -2]]
+
+
 def test_spheres_outside_the_scan_or_the_mask_are_named(tmp_path):
     scan = save(tmp_path / "bold.nii.gz", slab_scan())
     mask = save(tmp_path / "mask.nii.gz", np.uint8(np.indices((8, 6, 4))[0] < 6))
