@@ -11,6 +11,7 @@ import pandas as pd
 
 from rsdcm_bids._files import file_digest
 from rsdcm_bids._options import GroupOptions
+from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._design import MEAN, Design
 from rsdcm_bids.analysis.group._families import DIRECTION, EDGE
 from rsdcm_bids.analysis.group._quality import edge_estimates, log_precision
@@ -37,6 +38,8 @@ class _Estimates:
     icc: np.ndarray
     converged: list[bool]
     """[fit]"""
+    unknown: list[float]
+    """[fit]: the share of its edges of which it says nothing."""
 
 
 def run_analysis(
@@ -61,7 +64,7 @@ def run_analysis(
     )
     warnings = [
         *doubts_about(plan.fits, plan.files.folder.parent),
-        *warn_of_fits(plan, estimates.converged),
+        *warn_of_fits(plan, estimates.converged, estimates.unknown),
         *(() if study else warn_of_quality(plan.design, estimates.precision, adjusted)),
         *warn_of_motion(plan),
     ]
@@ -167,7 +170,7 @@ def _design_table(plan: Plan, precision: np.ndarray) -> pd.DataFrame:
 def _gather(plan: Plan, refits: bool) -> _Estimates:
     """Only one person's models are in memory at a time."""
     first = plan.fits[0].record
-    n_edges, converged = len(first.regions.names) ** 2, []
+    n_edges, converged, unknown = len(first.regions.names) ** 2, [], []
     estimates = np.empty((len(plan.rows), n_edges), np.float32)
     variances = None if first.method == "em" else np.empty_like(estimates)
     precision, reliability = np.zeros(len(plan.rows)), Reliability(n_edges)
@@ -183,6 +186,7 @@ def _gather(plan: Plan, refits: bool) -> _Estimates:
                 if variance is not None:
                     spreads.append(fit.flatten(variance))
                 shrunk.append(fit.flatten(model.connectivity_))
+                unknown.append(float(np.isnan(edges(value)).mean()))
                 converged.append(fit.record.converged)
                 # Each scan is shrunk on its own, so more scans do not lessen a person's bias.
                 precision[row] += log_precision(model) / len(plan.rows[row])
@@ -193,4 +197,4 @@ def _gather(plan: Plan, refits: bool) -> _Estimates:
                 variances[row] = pooled
         if len(shrunk) > 1:
             reliability.add(np.array(shrunk))
-    return _Estimates(estimates, variances, precision, reliability.icc(), converged)
+    return _Estimates(estimates, variances, precision, reliability.icc(), converged, unknown)

@@ -8,7 +8,7 @@ from scipy.stats import kendalltau, wilcoxon
 
 from rsdcm_bids.analysis.group._design import MEAN, Contrast, Design
 from rsdcm_bids.analysis.group._edges import ALPHA
-from rsdcm_bids.analysis.group._quality import bias_allowance, inflation
+from rsdcm_bids.analysis.group._quality import MAX_SD, bias_allowance, inflation
 from rsdcm_bids.analysis.group._rows import MEAN_FD
 from rsdcm_bids.analysis.group._strata import Stratum
 from rsdcm_bids.datasets._inspection import doubt_slice_timing
@@ -21,8 +21,8 @@ MAX_INFLATION = 1.5
 """Of a standard error by the quality adjustment. Beyond it, half the people are in effect lost."""
 
 
-def warn_of_fits(plan: Plan, converged: Sequence[bool]) -> Iterator[str]:
-    """`converged` is of the fits that are tested, which may be the refits."""
+def warn_of_fits(plan: Plan, converged: Sequence[bool], unknown: Sequence[float]) -> Iterator[str]:
+    """`converged`, and the share of `unknown` edges, are of the fits or refits that are tested."""
     records = [fit.record for fit in plan.fits]
     if records[0].method == "em":
         yield (
@@ -32,6 +32,12 @@ def warn_of_fits(plan: Plan, converged: Sequence[bool]) -> Iterator[str]:
     yield from _too_few(plan.design)
     if stopped := len(converged) - sum(converged):
         yield f"{stopped} of the {len(converged)} fits did not converge. They are included."
+    if any(unknown):
+        yield (
+            f"{np.count_nonzero(unknown)} of the {len(unknown)} fits say nothing of some edges, up "
+            f"to {max(unknown):.1%} of them: their standard errors are over {MAX_SD:g} Hz. Those "
+            "count as missing. The scans may be too short for so many regions."
+        )
     doubted = (doubt_slice_timing(own.slice_timing_corrected, own.t_r) for own in records)
     if uncorrected := sum(map(bool, doubted)):
         yield (

@@ -19,15 +19,24 @@ from rsdcm_bids.analysis.group._scans import typical_variance
 from rsdcm_bids.analysis.group._strata import Stratum
 from rsdcm_bids.inference._estimator import SparseDCM
 
+MAX_SD = 1.0
+"""Hz: more than the strongest edges. Without its prior, an edge that a scan cannot fix better than
+this may take any value, and one such value would swamp the variance between people."""
+
 
 def edge_estimates(model: SparseDCM) -> tuple[np.ndarray, np.ndarray | None]:
-    """What a fit brings to the group: its least shrunk estimates, and their variances if known."""
+    """What a fit brings to the group: its least shrunk estimates, and their variances if known.
+
+    An edge of which the scan says nothing is NaN.
+    """
     if model.method == "em":
         return model.connectivity_, None
     free = np.ones_like(model.support_)
     if model.structure is not None:
         free = (np.asarray(model.structure) > 0) | np.eye(len(free), dtype=bool)
-    return free * model.unshrunk_connectivity_, free * model.unshrunk_sd_**2
+    unknown = free & (model.unshrunk_sd_ > MAX_SD) & ~np.eye(len(free), dtype=bool)
+    estimates = np.where(unknown, np.nan, free * model.unshrunk_connectivity_)
+    return estimates, free * model.unshrunk_sd_**2
 
 
 def log_precision(model: SparseDCM) -> float:

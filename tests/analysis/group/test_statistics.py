@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from rsdcm_bids.analysis.group import _edges, _sandwich
 from rsdcm_bids.analysis.group._design import build_design
 from rsdcm_bids.analysis.group._edges import fit_edges
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
-from rsdcm_bids.analysis.group._quality import bias_allowance, inflation
+from rsdcm_bids.analysis.group._quality import bias_allowance, edge_estimates, inflation
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
 
 
@@ -220,3 +222,18 @@ def test_model_selection_matches_exact_bayes_when_each_person_is_clear():
     np.testing.assert_allclose(
         table["protected_exceedance"], (1 - chance) * exceedance + chance / 3, atol=0.003
     )
+
+
+def test_an_edge_of_which_one_scan_says_nothing_does_not_swamp_the_others():
+    rng, sd = np.random.default_rng(0), np.full((12, 2, 2), 0.05)
+    values = rng.normal([[-0.5, 0.0], [0.3, -0.5]], sd)
+    values[0, 1, 0], sd[0, 1, 0] = 15_000, 30
+    fixed = {"method": "spectral", "structure": None, "support_": np.ones((2, 2), bool)}
+    brought = [
+        edge_estimates(SimpleNamespace(unshrunk_connectivity_=own, unshrunk_sd_=error, **fixed))
+        for own, error in zip(values, sd, strict=True)
+    ]
+    estimates, variances = np.swapaxes(brought, 0, 1).reshape(2, 12, 4)
+    result = fit_edges(estimates, variances, np.ones((12, 1)), n_permutations=19)
+    assert result.effect[0, 2] == pytest.approx(values[1:, 1, 0].mean())
+    assert result.n_people.tolist() == [12, 12, 11, 12]
