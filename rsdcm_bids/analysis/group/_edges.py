@@ -67,6 +67,7 @@ def fit_edges(
     contrasts: Sequence[int | Sequence[int]] | None = None,
     stratum: Stratum | None = None,
     allowance: np.ndarray | None = None,
+    doubts: np.ndarray | None = None,
     tested: np.ndarray | None = None,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
@@ -80,6 +81,7 @@ def fit_edges(
     contrast is one family, both for the family-wise error and for the false discovery rate.
     `allowance` [column] is the likely size of a bias in each effect, in units of the edge's
     residual standard deviation. It joins the standard error, and more people do not reduce it.
+    So does `doubts` [edge, column], the likely size of another, in the effect's own units.
     `progress` is told the share of the edges that are done.
     """
     (n_rows, n_edges), n_columns = estimates.shape, design.shape[1]
@@ -119,8 +121,10 @@ def fit_edges(
         keep = (spread > 0) & tested[edges]
         if keep.any():
             fit, edges = fit.select(keep), edges[keep]
+            biases = [np.outer(spread[keep], bias)]
+            biases += [] if doubts is None else [doubts[edges] * scale]
             for k, columns in enumerate(tests):
-                test = sandwich_test(fit, columns, flips, np.outer(spread[keep], bias))
+                test = sandwich_test(fit, columns, flips, np.array(biases))
                 ratio[k, edges], rank[k, edges], dof[k, edges] = test.ratio, test.rank, test.dof
                 error[k, edges] = test.error / scale[columns[0]]
                 np.maximum(largest[k], test.maxima, out=largest[k])

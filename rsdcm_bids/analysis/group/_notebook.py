@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import N_PERMUTATIONS
+from rsdcm_bids.analysis.group._asymmetry import ASYMMETRY_DOUBT
 from rsdcm_bids.analysis.group._design import build_design
 from rsdcm_bids.analysis.group._formula import parse_formula
 from rsdcm_bids.analysis.group._results import GroupResult
@@ -29,6 +30,7 @@ def group_test(
     regions: Sequence[str] | None = None,
     networks: Sequence[str] | None = None,
     log_precision: ArrayLike | None = None,
+    asymmetry_doubt: float = ASYMMETRY_DOUBT,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
 ) -> GroupResult:
@@ -49,6 +51,9 @@ def group_test(
         The regions' names, unless the matrices carry them, and each one's network.
     log_precision : [scan]
         Turns on the allowance for a bias that follows the quality of the scans.
+    asymmetry_doubt
+        The likely size of a false difference between two opposite edges, as a share of their mean.
+        It widens the standard errors of directions and outflows. 0 trusts the estimates.
     n_permutations, random_state
         The sign flips behind the family-wise p.
     """
@@ -91,6 +96,7 @@ def group_test(
         names,
         None if networks is None else list(networks),
         precision=precision,
+        asymmetry_doubt=asymmetry_doubt,
         n_permutations=n_permutations,
         random_state=random_state,
     )

@@ -44,7 +44,7 @@ def sandwich_test(
 ) -> Sandwich:
     """Test `columns`, and again with each of `flips` [flip, person] on the null model's residuals.
 
-    `bias` [edge, column] is the likely size of a bias in the coefficients, and joins V.
+    `bias` [cause, edge, column] is the likely size of each bias in the coefficients, and joins V.
 
     With r those residuals, f a flip and Q the basis, the flipped fit has the coordinates
     a = sum_i f_i Q_i'r_i, and trace(V) = sum_ik (f_i u_ik - b_ik'a)^2, for fixed u and b. Expanded,
@@ -60,8 +60,8 @@ def sandwich_test(
     scores = np.einsum("ekps,eps->ekp", gain, fit.residuals)
     covariance = scores @ scores.mT
     rank = _trace(covariance) ** 2 / np.sum(covariance**2, axis=(1, 2))
-    shift = np.einsum("eck,ecd,ed->ek", directions, fit.triangle, bias)
-    variance = _trace(covariance) + np.sum(shift**2, axis=1)
+    shift = np.einsum("eck,ecd,bed->bek", directions, fit.triangle, bias)
+    variance = _trace(covariance) + np.sum(shift**2, axis=(0, 2))
     error = np.linalg.norm(solver[:, 0], axis=1) * np.sqrt(variance)
     if len(columns) > 1:
         error[:] = np.nan

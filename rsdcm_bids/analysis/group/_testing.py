@@ -7,9 +7,10 @@ import numpy as np
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import N_PERMUTATIONS
+from rsdcm_bids.analysis.group._asymmetry import ASYMMETRY_DOUBT, false_asymmetry
 from rsdcm_bids.analysis.group._design import Design
 from rsdcm_bids.analysis.group._edges import fit_edges
-from rsdcm_bids.analysis.group._families import find_families
+from rsdcm_bids.analysis.group._families import EDGE, find_families
 from rsdcm_bids.analysis.group._quality import bias_allowance
 from rsdcm_bids.analysis.group._results import GroupResult
 from rsdcm_bids.analysis.group._strata import Stratum
@@ -34,6 +35,7 @@ def run_tests(
     networks: Sequence[str] | None = None,
     *,
     precision: np.ndarray | None = None,
+    asymmetry_doubt: float = ASYMMETRY_DOUBT,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
     progress: Callable[[str, float], None] | None = None,
@@ -44,6 +46,8 @@ def run_tests(
     being tested, and the share of it that is done.
     """
     layouts, values = {}, {}
+    # By stratum, [column, edge]. The edges are the first family.
+    on_edges = [np.zeros((design.model(own).shape[1], len(regions) ** 2)) for own in (False, True)]
     for family in find_families(estimates, variances, regions, networks):
         name = family.layout.name
         layouts[name] = family.layout
@@ -60,12 +64,15 @@ def run_tests(
                 contrasts=[contrast.columns for contrast in contrasts],
                 stratum=stratum,
                 allowance=None if precision is None else bias_allowance(model, precision, stratum),
+                doubts=false_asymmetry(on_edges[within], family.layout, asymmetry_doubt),
                 tested=family.tested,
                 n_permutations=n_permutations,
                 random_state=random_state,
                 progress=partial(progress, task) if progress else None,
             )
             for k, contrast in enumerate(contrasts):
+                if name == EDGE and not contrast.joint:
+                    on_edges[within][contrast.columns[0]] = result.effect[k]
                 values[contrast.label, name] = {
                     "effect": result.effect[k],
                     "se": result.standard_error[k],

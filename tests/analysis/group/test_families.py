@@ -46,7 +46,7 @@ def test_each_family_finds_the_planted_effect_the_right_way_round():
 def test_a_direction_is_the_edge_test_of_each_matrix_minus_its_transpose():
     matrices = planted()
     variances = np.random.default_rng(1).uniform(1e-4, 1e-3, matrices.shape)
-    result = run(matrices, variances=variances)
+    result = run(matrices, variances=variances, asymmetry_doubt=0)
     direct = run(matrices - matrices.mT, variances=variances + variances.mT)
     off = ~np.eye(4, dtype=bool)
     for stat in ("effect", "se", "z", "pfwe", "pfdr"):
@@ -54,6 +54,21 @@ def test_a_direction_is_the_edge_test_of_each_matrix_minus_its_transpose():
             result.matrix("group", stat, "direction").to_numpy()[off],
             direct.matrix("group", stat).to_numpy()[off],
         )
+
+
+def test_the_doubt_over_asymmetry_is_the_spread_that_rescaling_the_regions_would_give():
+    rng = np.random.default_rng(0)
+    shared = np.triu(rng.normal(0, 0.3, (4, 4)), 1)
+    shared += shared.T
+    matrices = shared * (SCANS["group"] == "q").to_numpy()[:, None, None]
+    result = run(matrices + rng.normal(0, 1e-4, matrices.shape), asymmetry_doubt=0.1)
+    # Rescaling by exp(d / 2) gives a pair the difference s (d_i - d_j), to first order.
+    gains = np.exp(rng.normal(0, 0.1 / np.sqrt(2), (20_000, 4, 1)) / 2)
+    rescaled = gains * shared / gains.mT
+    differences = rescaled - rescaled.mT
+    direction, outflow = (result.matrix("group", "se", own) for own in ("direction", "outflow"))
+    np.testing.assert_allclose(direction.fillna(0), differences.std(axis=0), rtol=0.03)
+    np.testing.assert_allclose(np.diag(outflow), differences.sum(axis=1).std(axis=0), rtol=0.03)
 
 
 def test_a_group_that_lacks_a_region_does_not_differ_in_the_summaries():
