@@ -15,7 +15,7 @@ from rsdcm_bids.analysis._metrics import edges, rho_ec, rmse
 from rsdcm_bids.derivatives._formats import matrix_sidecar, table_bytes, write_matrix
 from rsdcm_bids.derivatives._stored_fits import StoredFit, find_fits
 from rsdcm_bids.derivatives._writing import write_bytes, write_json
-from rsdcm_bids.inference._study_estimator import MIN_PEOPLE
+from rsdcm_bids.inference._study_checks import MIN_PEOPLE
 from rsdcm_bids.model import paper_network, simulate_bold
 from rsdcm_bids.regions._atlas import (
     DATA_FOLDER,

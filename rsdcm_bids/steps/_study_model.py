@@ -19,7 +19,8 @@ from rsdcm_bids.derivatives._store import fingerprint
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person, open_fits
 from rsdcm_bids.derivatives._study_files import study_facts, write_study
 from rsdcm_bids.inference._limits import estimate_memory_mb
-from rsdcm_bids.inference._study_estimator import MIN_PEOPLE, GroupDCM
+from rsdcm_bids.inference._study_checks import MIN_PEOPLE
+from rsdcm_bids.inference._study_estimator import GroupDCM
 from rsdcm_bids.regions._subsets import usable_positions
 from rsdcm_bids.steps._jobs import Job, Runner
 from rsdcm_bids.steps._pulse import Pulse
