@@ -146,7 +146,7 @@ def learn_study(singles: Sequence[Path], path: Path, n_jobs: int = 1) -> Outcome
     study = GroupDCM(
         [fit.record.t_r for fit in fits],
         noise=first.noise,
-        band=settings.band and (settings.band[0], settings.band[1]),
+        band=(settings.band[0], settings.band[1]) if settings.band else None,
         common_signals=settings.common_signals,
         temper=settings.temper,
         snr=settings.snr,
