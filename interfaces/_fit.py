@@ -18,7 +18,9 @@ class _Inputs(StepInputs):
     timeseries_files = InputMultiObject(
         File(), desc="outputs of ExtractSeries; several runs share one model"
     )
-    network = traits.Str(mandatory=True, desc="a network of the atlas, Reduced53 or Whole")
+    network = traits.Str(
+        mandatory=True, desc="one value of --networks; a list by its absolute path"
+    )
     noise = InputMultiObject(traits.Enum(*NOISE_MODELS), desc="one or more, as --noise")
     method = traits.Enum(*METHODS, desc="as --method")
     band = traits.Tuple(traits.Float, traits.Float, desc="as --band")
@@ -26,6 +28,7 @@ class _Inputs(StepInputs):
     common_signals = traits.Union(traits.Enum("auto"), traits.Int, desc="as --common-signals")
     temper = traits.Union(traits.Enum("auto"), traits.Float, desc="as --temper")
     structure = File(exists=True, desc="as --structure")
+    prior = File(exists=True, desc="as --prior")
     combine_runs = traits.Bool(desc="drop `run` and `dir` from the names even of a single run")
     bootstrap = traits.Range(low=0, desc="as --bootstrap")
     random_seed = traits.Range(low=0, desc="as --random-seed")

@@ -16,17 +16,27 @@ import numpy as np
 
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._scans import typical_variance
+from rsdcm_bids.analysis.group._strata import Stratum
 from rsdcm_bids.inference._estimator import SparseDCM
+
+MAX_SD = 1.0
+"""Hz: more than the strongest edges. Without its prior, an edge that a scan cannot fix better than
+this may take any value, and one such value would swamp the variance between people."""
 
 
 def edge_estimates(model: SparseDCM) -> tuple[np.ndarray, np.ndarray | None]:
-    """What a fit brings to the group: its least shrunk estimates, and their variances if known."""
+    """What a fit brings to the group: its least shrunk estimates, and their variances if known.
+
+    An edge of which the scan says nothing is NaN.
+    """
     if model.method == "em":
         return model.connectivity_, None
     free = np.ones_like(model.support_)
     if model.structure is not None:
         free = (np.asarray(model.structure) > 0) | np.eye(len(free), dtype=bool)
-    return free * model.unshrunk_connectivity_, free * model.unshrunk_sd_**2
+    unknown = free & (model.unshrunk_sd_ > MAX_SD) & ~np.eye(len(free), dtype=bool)
+    estimates = np.where(unknown, np.nan, free * model.unshrunk_connectivity_)
+    return estimates, free * model.unshrunk_sd_**2
 
 
 def log_precision(model: SparseDCM) -> float:
@@ -37,15 +47,27 @@ def log_precision(model: SparseDCM) -> float:
     return float(-np.log(typical_variance(edges(variances))))
 
 
-def bias_allowance(design: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """`fit_edges`' allowance [contrast], from log `precision` [person].
+def bias_allowance(
+    design: np.ndarray, precision: np.ndarray, stratum: Stratum | None = None
+) -> np.ndarray:
+    """`fit_edges`' allowance [column], from log `precision` [row].
 
-    The mean, in the first column, gets none: it is reported as the mean of the estimates.
+    The mean, in the first column between people, gets none: it is the mean of the estimates.
     """
     relative_error = np.exp((precision.mean() - precision) / 2)
-    return np.r_[0.0, np.abs(np.linalg.lstsq(design, relative_error)[0][1:])]
+    turned = _turned(np.column_stack([design, relative_error]), stratum)
+    allowance = np.linalg.lstsq(turned[:, :-1], turned[:, -1])[0]
+    if not (stratum and stratum.within):
+        allowance[0] = 0.0
+    return allowance
 
 
-def inflation(design: np.ndarray, allowance: np.ndarray) -> np.ndarray:
-    """[contrast]: the factor by which the allowance raises a typical standard error."""
-    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(design), axis=1))
+def inflation(
+    design: np.ndarray, allowance: np.ndarray, stratum: Stratum | None = None
+) -> np.ndarray:
+    """[column]: the factor by which the allowance raises a typical standard error."""
+    return np.hypot(1, allowance / np.linalg.norm(np.linalg.pinv(_turned(design, stratum)), axis=1))
+
+
+def _turned(matrix: np.ndarray, stratum: Stratum | None) -> np.ndarray:
+    return stratum.turn_matrix(matrix).reshape(-1, matrix.shape[1]) if stratum else matrix

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from rsdcm_bids import InputError
-from rsdcm_bids.analysis.group import _edges
+from rsdcm_bids.analysis.group import _edges, _sandwich
 from rsdcm_bids.analysis.group._design import build_design
 from rsdcm_bids.analysis.group._edges import fit_edges
 from rsdcm_bids.analysis.group._noise_models import compare_across_people
-from rsdcm_bids.analysis.group._quality import bias_allowance, inflation
+from rsdcm_bids.analysis.group._quality import bias_allowance, edge_estimates, inflation
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
 
 
@@ -76,7 +78,7 @@ def test_each_edge_is_the_meta_regression_of_the_people_who_have_it(seed):
 
 def test_family_wise_p_equals_refitting_every_flip(monkeypatch):
     monkeypatch.setattr(_edges, "BLOCK_VALUES", 200)
-    monkeypatch.setattr(_edges, "FLIP_BLOCK", 16)
+    monkeypatch.setattr(_sandwich, "FLIP_BLOCK", 16)
     y, v, design = study(3)
     y += 0.2 * design[:, [2]] + design[:, [1]] * np.linspace(0, 2.5, 6)
     flips = np.random.default_rng(0).choice([-1.0, 1.0], (99, 14))
@@ -134,7 +136,7 @@ def test_four_people_cannot_reach_significance():
 def test_categories_are_compared_with_the_first():
     table = pd.DataFrame({"scan_site": [10.0, 2, 3] * 3})
     design = build_design(table, categorical=["scan_site"])
-    assert [c.label for c in design.contrasts] == ["mean", "scansite3", "scansite10"]
+    assert [c.label for c in design.contrasts] == ["mean", "scansite", "scansite3", "scansite10"]
     y = table.to_numpy() + np.repeat([-0.1, 0, 0.1], 3)[:, None]
     np.testing.assert_allclose(fit_edges(y, None, design.matrix).effect[:, 0], [5, 1, 8])
 
@@ -220,3 +222,18 @@ def test_model_selection_matches_exact_bayes_when_each_person_is_clear():
     np.testing.assert_allclose(
         table["protected_exceedance"], (1 - chance) * exceedance + chance / 3, atol=0.003
     )
+
+
+def test_an_edge_of_which_one_scan_says_nothing_does_not_swamp_the_others():
+    rng, sd = np.random.default_rng(0), np.full((12, 2, 2), 0.05)
+    values = rng.normal([[-0.5, 0.0], [0.3, -0.5]], sd)
+    values[0, 1, 0], sd[0, 1, 0] = 15_000, 30
+    fixed = {"method": "spectral", "structure": None, "support_": np.ones((2, 2), bool)}
+    brought = [
+        edge_estimates(SimpleNamespace(unshrunk_connectivity_=own, unshrunk_sd_=error, **fixed))
+        for own, error in zip(values, sd, strict=True)
+    ]
+    estimates, variances = np.swapaxes(brought, 0, 1).reshape(2, 12, 4)
+    result = fit_edges(estimates, variances, np.ones((12, 1)), n_permutations=19)
+    assert result.effect[0, 2] == pytest.approx(values[1:, 1, 0].mean())
+    assert result.n_people.tolist() == [12, 12, 11, 12]
