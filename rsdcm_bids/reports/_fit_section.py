@@ -23,13 +23,16 @@ from rsdcm_bids.reports._brain_plots import (
     plot_delays,
     strongest_pairs,
 )
-from rsdcm_bids.reports._network_plots import plot_flow
+from rsdcm_bids.reports._network_plots import plot_flow, strongest_edges
 from rsdcm_bids.reports._page import render
-from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix, networks_of
+from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix
 from rsdcm_bids.reports._style import PAGE_WIDTH
 
 if TYPE_CHECKING:
     from rsdcm_bids import SparseDCM
+
+DEVIATION_SCALE = 5.0
+"""In z. It is fixed, so that a person who is like the study looks pale."""
 
 _INFLUENCE, _SD = "Influence (Hz)", "Standard deviation (Hz)"
 _PRESENCE, _DIRECTION = "Probability of the edge", "Probability of the direction"
@@ -40,7 +43,7 @@ def fit_html(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
     """`truth` [target, source] stands beside the estimate, if it has the fit's regions."""
     record, model, runs, effective = fit.record, fit.model(), fit.series(), fit.matrix()
     regions, answer = record.regions, reading(record)
-    networks = networks_of(regions)
+    networks = regions.known_networks
     layers = {_INFLUENCE: effective} | _uncertainty(model, record)
     # An arrow needs both its own probability, and halves of the scan that agree on directions.
     direction = layers[_DIRECTION] if answer.word == DIRECTIONS else 0 * effective
@@ -74,6 +77,23 @@ def fit_html(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
         functional=draw(plots.plot_functional_fit, model, runs, **_SMALL),
         spectra=draw(plots.plot_spectra, model, runs, **_SMALL),
         hrf=draw(plots.plot_hrf, model, **_SMALL),
+    )
+
+
+def deviation_html(single: StoredFit) -> Markup:
+    """How the refit of a `single` fit departs from its study."""
+    fit = single.refit()
+    regions, deviation, effective = fit.record.regions, fit.matrix("deviation"), fit.matrix()
+    layers = {"Deviation (z)": deviation, "Influence (Hz)": effective}
+    return render(
+        "deviation.html",
+        fit=fit.record,
+        file=fit.path.name,
+        matrix=draw_matrix(layers, regions.known_networks, limit=DEVIATION_SCALE),
+        rows=[
+            (regions.names[j], regions.names[i], deviation.iat[i, j], effective.iat[i, j])
+            for i, j in strongest_edges(deviation.to_numpy())
+        ],
     )
 
 

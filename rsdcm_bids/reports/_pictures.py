@@ -63,12 +63,6 @@ def place_axes(figure: Figure, margins: Margins) -> Axes:
     return figure.add_axes((left, bottom, 1 - left - right, 1 - bottom - top))
 
 
-def networks_of(regions: Regions) -> list[str] | None:
-    """Each region's network, if all have one."""
-    known = [network for network in regions.networks if network is not None]
-    return known if len(known) == len(regions.names) else None
-
-
 def draw_brain(matrix: pd.DataFrame, regions: Regions, **options: Any) -> Picture | None:
     """The strongest edges, if there are any and the regions have places."""
     off_diagonal = matrix.to_numpy()[~np.eye(len(matrix), dtype=bool)]

@@ -33,7 +33,7 @@ def write_folder_report(out_dir: Path) -> Path:
 
 def _write(store: Store, title: str, truth: pd.DataFrame | None) -> Path:
     # They load matplotlib, which a call whose pages are all current does without.
-    from rsdcm_bids.reports._fit_section import fit_html
+    from rsdcm_bids.reports._fit_section import deviation_html, fit_html
     from rsdcm_bids.reports._scan_section import scan_html
 
     fits = find_fits(store.home)
@@ -56,11 +56,14 @@ def _write(store: Store, title: str, truth: pd.DataFrame | None) -> Path:
                 for fit in models:
                     heading = f"Network: {fit_title(fit)} · {fit.record.run}"
                     parts.append((heading, partial(fit_html, fit, truth)))
+                    if fit.has_refit:
+                        heading = f"Against the study: {fit_title(fit)} · {fit.record.run}"
+                        parts.append((heading, partial(deviation_html, fit)))
                 if len(models) > 1:
                     parts.append((f"Noise models · {key[0]}", partial(_noise_models, models)))
     if fits:
         parts.append(("Methods", partial(methods_html, methods_text([f.record for f in fits]))))
-    if commands := read_commands(store):
+    if commands := read_commands(store.report):
         parts.append(("Command line", partial(render, "commands.html", commands=commands)))
     sections = [_section(f"part-{k + 1}", *part) for k, part in enumerate(parts)]
     several_atlases = len({verdict.atlas for verdict in verdicts}) > 1

@@ -6,8 +6,7 @@ from importlib import import_module
 from rsdcm_bids._importing import importing
 
 _ON_DEMAND = (
-    "rsdcm_bids.inference._estimator",
-    "rsdcm_bids.inference._spectral",
+    "rsdcm_bids.inference._study_estimator",
     "rsdcm_bids.reports._fit_section",
     "rsdcm_bids.reports._scan_section",
     "matplotlib.backends.backend_agg",

@@ -38,7 +38,7 @@ def summarise(
         update_status(store, rows, plan.unselected)
         reused = truth is None and store.report_is_current()
         if not reused:
-            record_command(store, command)
+            record_command(store.report, command)
             write_subject_report(out_dir, plan.subject, truth=truth)
         doubts = [f"{t.name} is superseded: its run is gone from the input." for t in discarded]
         doubts += _left_behind(store, rows)

@@ -67,7 +67,7 @@ def fit_tables(
             update_status(call.store, rows)
             write_citation(out_dir, call.store.fits().values())
             if not call.store.report_is_current():
-                record_command(call.store, command)
+                record_command(call.store.report, command)
                 write_folder_report(out_dir)
     return rows, any_usable
 
