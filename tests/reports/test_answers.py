@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import logging
+import os
 import re
 import shlex
 from pathlib import Path
@@ -25,7 +26,7 @@ from rsdcm_bids.reports._fit_section import fit_html
 from rsdcm_bids.reports._verdict import judge_run, shared_doubts, shared_notes
 from rsdcm_bids.steps._closing import say_answers
 from rsdcm_bids.steps._demo import write_demo
-from tests.inputs import run
+from tests.inputs import run, snapshot
 
 
 @pytest.fixture(scope="module")
@@ -189,3 +190,12 @@ def test_no_remark_loses_its_owner_and_a_lone_one_keeps_its_words(texts):
     merged = said_once((text, text) for text in texts)
     assert sorted(owner for _, owners in merged for owner in owners) == sorted(texts)
     assert all(text == owners[0] for text, owners in merged if len(owners) == 1)
+
+
+def test_a_call_with_nothing_to_do_changes_nothing_and_loads_no_slow_library(call, out):
+    before = snapshot(out)
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    log = run("rsdcm-bids", *call, "--mem-mb", 9000, env=environment)
+    loaded = set(re.findall(r"^import time:.*\| +(\S+)$", log, re.MULTILINE))
+    assert "pandas" in loaded and not loaded & {"sklearn", "matplotlib", "scipy.stats._stats_py"}
+    assert log.count("up to date") == 4 and snapshot(out) == before

@@ -17,7 +17,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It loads its slow `stats` on first use, which the participant level never makes.
+from scipy import special
 
 from rsdcm_bids._options import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._regression import Regression, estimable, regress
@@ -138,7 +139,7 @@ def fit_edges(
         z[k, done] = np.sign(effect[k, done]) * np.where(p > 0, -special.ndtri(p / 2), rough)
         smaller = np.searchsorted(np.sort(largest[k]), rough - ROUNDING * np.abs(rough))
         p_fwe[k, done] = (1 + n_permutations - smaller) / (1 + n_permutations)
-        p_fdr[k, done] = stats.false_discovery_control(p)
+        p_fdr[k, done] = scipy.stats.false_discovery_control(p)
     return EdgeEffects(effect, error, dof, z, p_fwe, p_fdr, counts)
 
 
