@@ -13,6 +13,7 @@ from rsdcm_bids.cli._running import SUCCESS, logger, scratch_folder
 
 SUBJECTS = 8
 """Enough for a permutation test of the group mean to reach p < 0.05 with room to spare."""
+TUTORIAL_SUBJECTS = 16
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,9 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--subjects",
         type=number(int, 1, 99),
-        default=SUBJECTS,
         metavar="N",
-        help="people to simulate (default: %(default)s)",
+        help=f"people to simulate (default: {SUBJECTS}, or {TUTORIAL_SUBJECTS} for the tutorial)",
+    )
+    parser.add_argument(
+        "--tutorial",
+        action="store_true",
+        help="only write the data of the tutorial, in which two groups differ in one edge",
     )
     add_resource_options(parser)
 
@@ -33,7 +38,10 @@ def run(args: argparse.Namespace) -> int:
 
         dataset = args.folder / "fmriprep"
         logger.info("Simulating %s", dataset)
-        truth, labels = write_demo(dataset, args.folder / "truth_relmat.tsv", args.subjects)
+        count = args.subjects or (TUTORIAL_SUBJECTS if args.tutorial else SUBJECTS)
+        truth, labels = write_demo(dataset, args.folder / "truth_relmat.tsv", count, args.tutorial)
+        if args.tutorial:
+            return SUCCESS
         with under_way():
             return _analyse(args, scratch, dataset, truth, labels)
 

@@ -15,6 +15,7 @@ from rsdcm_bids._names import entities
 from rsdcm_bids.analysis.group._families import DIRECTION
 from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import (
+    MISSING,
     matrix_sidecar,
     matrix_table,
     read_matrix,
@@ -60,6 +61,14 @@ _FINDINGS_COLUMNS = {
     "pfdr": "Two-sided p, adjusted for the false discovery rate within this contrast and family",
     "n": "Number of people behind the test",
 }
+_VALUES_COLUMNS = {
+    **{name: _FINDINGS_COLUMNS[name] for name in ("contrast", "family", "source", "target")},
+    "participant_id": "A person has a row for each condition of the design",
+    "condition": "The row's categories in the contrast's term",
+    "variable": "The term's number, if it has one",
+    "x": "The row's value of that number",
+    "value": "The estimate that was tested, in Hz, not adjusted for anything",
+}
 _MODEL_COLUMNS = {
     "noise": "The model of the endogenous fluctuations",
     "people_best": "People whose log evidence, summed over their scans, is highest for it",
@@ -93,6 +102,10 @@ class GroupFiles:
     def findings_path(self) -> Path:
         return self.folder / f"{self.name}_findings.tsv"
 
+    @property
+    def values_path(self) -> Path:
+        return self.folder / f"{self.name}_values.tsv"
+
     def path(self, contrast: str, stat: str) -> Path:
         name = f"{self.stem}_contrast-{contrast}_stat-{stat}_desc-{self.desc}_relmat.tsv"
         return self.folder / name
@@ -103,6 +116,14 @@ class GroupFiles:
             return None
         texts = dict.fromkeys(("contrast", "family", "source", "target"), from_text)
         return pd.read_csv(self.findings_path, sep="\t", converters=texts)
+
+    def values(self) -> pd.DataFrame | None:
+        """Each person's value for the strongest findings. No condition is an empty one."""
+        if not self.values_path.exists():
+            return None
+        texts = [name for name in _VALUES_COLUMNS if name not in ("x", "value")]
+        table = pd.read_csv(self.values_path, sep="\t", converters=dict.fromkeys(texts, from_text))
+        return table.replace({"condition": {MISSING: ""}})
 
     def matrix(self, contrast: str, stat: str) -> pd.DataFrame:
         return read_matrix(self.path(contrast, stat))
@@ -136,6 +157,7 @@ class GroupFiles:
         self,
         matrices: dict[tuple[str, str], np.ndarray],
         findings: pd.DataFrame,
+        people: pd.DataFrame,
         design: pd.DataFrame,
         summary: dict[str, Any],
     ) -> None:
@@ -163,6 +185,8 @@ class GroupFiles:
             files |= table_files(self.path(contrast, stat), matrix_table(frame), sidecar)
         about = _describe(_FINDINGS_COLUMNS) | {"Sources": sources} | shared
         files |= table_files(self.findings_path, findings, about)
+        about = _describe(_VALUES_COLUMNS) | {"Sources": sources} | shared
+        files |= table_files(self.values_path, people, about)
         files |= table_files(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
         earlier = self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*")
         replace_files(self.folder.parent, files, earlier)

@@ -1,7 +1,7 @@
 """The group report, from the files in OUT_DIR/group and the subjects' records."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -9,93 +9,97 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
-from matplotlib.axes import Axes
 
 from rsdcm_bids._files import read_json
 from rsdcm_bids._names import GRID, stem
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._design import MEAN
 from rsdcm_bids.analysis.group._edges import ALPHA
-from rsdcm_bids.analysis.group._families import DIRECTION, NETWORK, OUTFLOW, SELF
-from rsdcm_bids.derivatives._fit_record import FitRecord, Regions
+from rsdcm_bids.derivatives._answers import said_once
+from rsdcm_bids.derivatives._commands import read_commands
+from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import sidecar_path
 from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses
 from rsdcm_bids.derivatives._stored_fits import find_fits, subject_folders
-from rsdcm_bids.reports._network_plots import colour_limit, strongest_edges
+from rsdcm_bids.reports._effect_section import Analysis, describe_effect
+from rsdcm_bids.reports._group_plots import plot_design, plot_icc
 from rsdcm_bids.reports._page import Section, render, write_page
-from rsdcm_bids.reports._pictures import HALF, draw, draw_brain, draw_matrix
-from rsdcm_bids.reports._style import COOL, shorten
-from rsdcm_bids.reports._verdict import judge_runs
+from rsdcm_bids.reports._pictures import HALF, draw, draw_matrix
+from rsdcm_bids.reports._verdict import judge_runs, shared_doubts, shared_limits
 
-MAX_OUTLINED = 200
-"""More outlines would hide the matrix, so the other cells are left blank instead."""
-NOISE_SCALE = 5
-"""An effect's colour scale spans at least this many standard errors, so that noise looks pale."""
 QUALITY_ROWS = 5000
 """Rows in one table: a browser still sorts them at once, and they fit on a page."""
-LISTED, NEAREST = 15, 3
-"""Rows of a summary family: at most, and at least even if none passes."""
 
-_OTHER_FAMILIES = (DIRECTION, NETWORK, OUTFLOW, SELF)
 _OF_VERSION_1: dict[str, Any] = {"Notes": [], "Incomplete": {}, "StudyModel": None, "Formula": None}
 """What the sidecars of version 0.1.0 lack."""
+_OF_VERSION_1 |= {"Likeness": {}, "StandingOut": {}}
 
 
 def write_group_report(out_dir: Path) -> Path:
-    sections, summaries = [], []
-    overview: list[dict[str, Any]] = []
+    """The findings of every analysis come first, and then what they rest on."""
+    path, summaries, sentences, warnings = out_dir / "group.html", [], [], defaultdict(list)
+    effects, grounds = [], []
     for files in find_analyses(out_dir / "group"):
-        summary, findings = _OF_VERSION_1 | files.summary(), files.findings()
-        if replaced := files.replaced_fits():
-            summary["Warnings"].append(
-                f"Out of date: {len(replaced)} of its fits have been replaced or removed since. "
-                "Run the group level again."
-            )
-        summaries.append(summary)
-        anchor, title = files.name, _title(files.stem, files.desc)
-        sections.append(Section(anchor, f"Design · {title}", _design(files, summary)))
-        for contrast in summary["Contrasts"]:
-            html, counts = _effect(files, summary, contrast)
-            label = contrast["Label"]
-            if findings is not None:
-                more, counts["others"] = _families(findings, contrast)
-                html += more
+        summaries.append(summary := _summary(files))
+        analysis = Analysis(files, summary, files.findings(), files.values())
+        title, own = _title(files.stem, files.desc), list[Markup]()
+        sentences.append((title, own))
+        for contrast in sorted(summary["Contrasts"], key=lambda c: c["Label"] == MEAN):
+            label, effect = contrast["Label"], describe_effect(analysis, contrast)
             heading = "Group mean" if label == MEAN else f"Effect of {label}"
-            sections.append(Section(f"{anchor}_{label}", f"{heading} · {title}", html))
-            overview.append({"title": title, "summary": summary, "contrast": contrast} | counts)
+            effects.append(Section(f"{files.name}_{label}", f"{heading} · {title}", effect.html))
+            own.append(effect.sentence)
+        grounds.append(Section(files.name, f"Design · {title}", _design(files, summary)))
         if files.path(MEAN, "icc").exists():
             html = _reliability(files, summary)
-            sections.append(Section(f"{anchor}_icc", f"Reliability · {title}", html))
-    for path in sorted((out_dir / "group").glob("[!.]*_desc-noisemodels*_stats.tsv")):
+            grounds.append(Section(f"{files.name}_icc", f"Reliability · {title}", html))
+        for warning in summary["Warnings"]:
+            warnings[warning].append(title)
+    grounds += _noise_models(out_dir / "group")
+
+    rows = _quality_rows(out_dir, summaries)
+    for first in range(0, len(rows), QUALITY_ROWS):
+        html = render("quality.html", rows=rows[first : first + QUALITY_ROWS])
+        title = "Quality of each run" + (f", from row {first + 1}" if first else "")
+        grounds.append(Section(f"quality-{first + 1}", title, html))
+    methods = dict.fromkeys(render("group_methods.html", summary=s) for s in summaries)
+    grounds.append(Section("methods", "Methods", Markup().join(methods)))
+    if commands := read_commands(path):
+        html = render("commands.html", commands=commands)
+        grounds.append(Section("commands", "Command line", html))
+
+    verdicts = [row["verdict"] for row in rows]
+    opening = render(
+        "group.html",
+        analyses=sentences,
+        warnings=warnings,
+        words=Counter(verdict.word for verdict in verdicts),
+        remarks=[*shared_doubts(verdicts), *shared_limits(verdicts)],
+        standing_out=[row for row in rows if row["stands_out"]],
+        alpha=ALPHA,
+    )
+    return write_page(path, "Group", opening, effects + grounds)
+
+
+def _summary(files: GroupFiles) -> dict[str, Any]:
+    summary = _OF_VERSION_1 | files.summary()
+    if replaced := files.replaced_fits():
+        summary["Warnings"].append(
+            f"Out of date: {len(replaced)} of its fits have been replaced or removed since. "
+            "Run the group level again."
+        )
+    return summary
+
+
+def _noise_models(folder: Path) -> Iterator[Section]:
+    for path in sorted(folder.glob("[!.]*_desc-noisemodels*_stats.tsv")):
         start, _, suffix = path.name.removesuffix("_stats.tsv").partition("_desc-noisemodels")
         html = render(
             "group_models.html",
             rows=pd.read_csv(path, sep="\t").to_dict("records"),
             sidecar=read_json(sidecar_path(path)),
         )
-        sections.append(Section(path.stem, f"Noise models · {_title(start, suffix)}", html))
-
-    rows = _quality_rows(out_dir)
-    for first in range(0, len(rows), QUALITY_ROWS):
-        html = render("quality.html", rows=rows[first : first + QUALITY_ROWS])
-        title = "Quality of each run" + (f", from row {first + 1}" if first else "")
-        sections.append(Section(f"quality-{first + 1}", title, html))
-    methods = dict.fromkeys(render("group_methods.html", summary=s) for s in summaries)
-    sections.append(Section("methods", "Methods", Markup().join(methods)))
-
-    warnings = defaultdict(list)
-    for row in overview:
-        for warning in row["summary"]["Warnings"] if row["contrast"]["Label"] == MEAN else ():
-            warnings[warning].append(row["title"])
-    opening = render(
-        "group.html",
-        overview=overview,
-        warnings=warnings,
-        n_analyses=len(summaries),
-        verdicts=Counter(row["verdict"].word for row in rows),
-        alpha=ALPHA,
-    )
-    return write_page(out_dir / "group.html", "Group", opening, sections)
+        yield Section(path.stem, f"Noise models · {_title(start, suffix)}", html)
 
 
 def _title(name: str, desc: str) -> str:
@@ -110,84 +114,10 @@ def _design(files: GroupFiles, summary: dict[str, Any]) -> Markup:
         left_out[reason].append(f"sub-{person}")
     picture = None
     if summary["Covariates"]:
-        picture = draw(_plot_design, design, size=(HALF, 1 + 0.3 * len(design.columns)))
+        picture = draw(plot_design, design, size=(HALF, 1 + 0.3 * len(design.columns)))
     return render(
         "design.html", summary=summary, file=files.design.name, picture=picture, left_out=left_out
     )
-
-
-def _plot_design(design: pd.DataFrame, *, ax: Axes) -> Axes:
-    ordered = design.sort_values(list(design.columns))
-    scaled = ((ordered - ordered.min()) / (ordered.max() - ordered.min())).fillna(1)
-    extent = (0.5, len(design) + 0.5, len(design.columns) - 0.5, -0.5)
-    ax.imshow(
-        scaled.T,
-        cmap="Greys",
-        vmin=-0.15,
-        vmax=1.2,
-        aspect="auto",
-        interpolation="none",
-        extent=extent,
-    )
-    ax.set_yticks(range(len(design.columns)), [shorten(name) for name in design.columns])
-    ax.set_xlabel("Rows of the design, sorted")
-    ax.locator_params(axis="x", integer=True)
-    return ax
-
-
-def _effect(
-    files: GroupFiles, summary: dict[str, Any], contrast: dict[str, Any]
-) -> tuple[Markup, dict[str, Any]]:
-    effect, error, z, p_fwe, p_fdr = (
-        files.matrix(contrast["Label"], stat) for stat in ("effect", "se", "z", "pfwe", "pfdr")
-    )
-    # Within people, only those count who have the edge in more than one condition.
-    people = files.matrix(contrast["Label"] if contrast.get("Within") else MEAN, "n")
-    regions = Regions.from_json(summary["Regions"])
-    significant = (p_fwe <= ALPHA).to_numpy()
-    counts: dict[str, Any] = {
-        "others": {},
-        "n_people": contrast.get("NumberOfPeople", summary["NumberOfPeople"]),
-        "n_tested": int(z.notna().to_numpy().sum()),
-        "n_fwe": int(significant.sum()),
-        "n_fdr": int((p_fdr <= ALPHA).to_numpy().sum()),
-    }
-    layers = {f"Effect ({contrast['Units']})": effect, "z": z, "p (FWE)": p_fwe, "p (FDR)": p_fdr}
-    # Where something is significant, the table lists what the brain shows.
-    shown = effect.where(significant | effect.isna(), 0)
-    crowded = counts["n_fwe"] > MAX_OUTLINED
-    style = {"shown": shown} if crowded else {"marked": significant}
-    listed = strongest_edges((shown if significant.any() else z).to_numpy())
-    # A joint test has no standard error, and its effect is a range, which noise alone widens.
-    noise = (effect / 2 if contrast.get("Joint") else error).fillna(0).median(axis=None)
-    limit = max(colour_limit(effect), NOISE_SCALE * noise)
-    html = render(
-        "effect.html",
-        contrast=contrast,
-        file=files.path(contrast["Label"], "effect").name,
-        alpha=ALPHA,
-        matrix=draw_matrix(layers, regions.known_networks, limit=limit, **style),
-        crowded=crowded,
-        brain=draw_brain(shown, regions),
-        rows=[
-            [regions.names[source], regions.names[target]]
-            + [matrix.iat[target, source] for matrix in (effect, error, z, p_fwe, p_fdr, people)]
-            for target, source in listed
-        ],
-        **counts,
-    )
-    return html, counts
-
-
-def _families(findings: pd.DataFrame, contrast: dict[str, Any]) -> tuple[Markup, dict[str, int]]:
-    """The tests beside those of the edges, and how many of each family pass."""
-    own = findings[findings["contrast"] == contrast["Label"]]
-    counts, rows = {}, {}
-    for family in _OTHER_FAMILIES:
-        tests = own[own["family"] == family]
-        counts[family] = int((tests["pfwe"] <= ALPHA).sum())
-        rows[family] = tests.head(min(counts[family], LISTED) or NEAREST).to_dict("records")
-    return render("families.html", contrast=contrast, counts=counts, rows=rows), counts
 
 
 def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
@@ -201,44 +131,37 @@ def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
         matrix=draw_matrix(
             {"ICC": icc}, Regions.from_json(summary["Regions"]).known_networks, limit=1
         ),
-        histogram=draw(_plot_icc, values, size=(HALF, 2.6)),
+        histogram=draw(plot_icc, values, size=(HALF, 2.6)),
     )
 
 
-def _plot_icc(values: np.ndarray, *, ax: Axes) -> Axes:
-    ax.hist(np.clip(values, -1, 1), bins=40, range=(-1, 1), color=COOL)
-    ax.set(xlabel="ICC", ylabel="Edges")
-    ax.locator_params(axis="y", integer=True)
-    return ax
-
-
-def _quality_rows(out_dir: Path) -> list[dict[str, Any]]:
+def _quality_rows(out_dir: Path, summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A row for each run. A figure of several analyses is their lowest."""
+    likeness, remarks = defaultdict(list), defaultdict(list)
+    for summary in summaries:
+        for run, correlation in summary["Likeness"].items():
+            likeness[run] += [] if correlation is None else [correlation]
+        for run, texts in summary["StandingOut"].items():
+            remarks[run] += [(text, run) for text in texts]
     rows = []
     for subject, folder in subject_folders(out_dir).items():
         page = out_dir / f"sub-{subject}.html"
         for verdict in judge_runs(folder / f"{folder.name}_status.tsv", find_fits(folder)):
-            row = _quality([fit.record for fit in verdict.fits])
+            record = verdict.fits[0].record if verdict.fits else None
             # Records of thousands of people need not stay in memory.
             verdict.fits.clear()
-            link = quote(page.name) if page.exists() else None
-            row["run"] = stem(verdict.run, ("sub", *GRID)).replace("_", " ")
-            rows.append(row | {"subject": folder.name, "link": link, "verdict": verdict})
+            name = record.run if record else verdict.run
+            rows.append(
+                {
+                    "subject": folder.name,
+                    "link": quote(page.name) if page.exists() else None,
+                    "run": stem(verdict.run, ("sub", *GRID)).replace("_", " "),
+                    "verdict": verdict,
+                    "minutes": record and record.n_volumes_used * record.t_r / 60,
+                    "censored": record and 100 * (1 - record.n_volumes_used / record.n_volumes),
+                    "motion": record and record.mean_fd,
+                    "likeness": min(likeness[name], default=None),
+                    "stands_out": [text for text, _ in said_once(remarks[name])],
+                }
+            )
     return rows
-
-
-def _quality(fits: list[FitRecord]) -> dict[str, Any]:
-    """A run's figures, with the worst of its fits."""
-    if not fits:
-        return dict.fromkeys(["minutes", "censored", "motion", "rho_fc", "gain"])
-
-    def lowest(values: Iterable[float | None]) -> float | None:
-        return min((value for value in values if value is not None), default=None)
-
-    first = fits[0]
-    return {
-        "minutes": first.n_volumes_used * first.t_r / 60,
-        "censored": 100 * (1 - first.n_volumes_used / first.n_volumes),
-        "motion": first.mean_fd,
-        "rho_fc": lowest(fit.rho_fc for fit in fits),
-        "gain": lowest(fit.diagnostics.held_out_gain for fit in fits),
-    }

@@ -111,20 +111,22 @@ def paint_matrix(
     limit: float | None = None,
     fixed_scale: bool = False,
     label: str | None = None,
+    diagonal: bool = False,
 ) -> None:
-    """All of `plot_connectivity` but the labels of its axes."""
+    """All of `plot_connectivity` but the labels of its axes. `diagonal` shows those cells too."""
     if fixed_scale and limit:
         raise InputError("Give limit or fixed_scale, not both.")
     limit = None if fixed_scale else limit or colour_limit(values)
     order = network_order(networks, len(values))
     cells = np.ix_(order, order)
     values = values[cells]
-    np.fill_diagonal(values, 0)
+    if not diagonal:
+        np.fill_diagonal(values, 0)
+        ax.add_collection(_squares(np.eye(len(values), dtype=bool), facecolor=GREY, linewidth=0))
 
     image = ax.imshow(values, cmap="RdBu_r", norm=_norm(limit), interpolation="none")
     if np.isnan(values).any():
         ax.patch.set(hatch="////", edgecolor=GREY)
-    ax.add_collection(_squares(np.eye(len(values), dtype=bool), facecolor=GREY, linewidth=0))
     if marked is not None:
         _outline(ax, np.asarray(marked, bool)[cells])
     _write_signs(ax, values, limit)

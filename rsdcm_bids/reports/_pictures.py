@@ -22,6 +22,7 @@ from rsdcm_bids.reports._style import (
     labelled,
     network_order,
     page_figure,
+    pdf_uri,
     region_labels,
     svg_uri,
 )
@@ -42,6 +43,8 @@ class Picture:
     """Of the page's width."""
     hover: dict[str, Any] | None = None
     """What page.js needs to name the cell under the pointer."""
+    pdf: str | None = None
+    """The same picture, to be saved."""
 
 
 def draw(
@@ -49,12 +52,13 @@ def draw(
     *data: Any,
     size: tuple[float, float],
     margins: Margins | None = None,
+    pdf: bool = False,
     **options: Any,
 ) -> Picture:
     """One plot, `size` inches wide and high. Finding its `margins` would double its time."""
     with page_figure(*size) as figure:
         plot(*data, ax=place_axes(figure, margins) if margins else figure.add_subplot(), **options)
-        return Picture(svg_uri(figure), size[0] / PAGE_WIDTH)
+        return Picture(svg_uri(figure), size[0] / PAGE_WIDTH, pdf=pdf_uri(figure) if pdf else None)
 
 
 def place_axes(figure: Figure, margins: Margins) -> Axes:
@@ -77,6 +81,7 @@ def draw_matrix(
     networks: list[str] | None,
     shown: pd.DataFrame | None = None,
     places: Sequence[str | None] | None = None,
+    pdf: bool = False,
     **options: Any,
 ) -> Picture:
     """A picture of the first named matrix, or of `shown`, with the values of all on hover.
@@ -86,7 +91,8 @@ def draw_matrix(
     label, matrix = next(iter(layers.items()))
     values, names = labelled(matrix if shown is None else shown)
     labels, order = region_labels(names, networks), network_order(networks, len(names))
-    side, widest = (2.9, 0.5) if len(matrix) <= MAX_PRINTED_REGIONS else (6.6, 1.0)
+    side = float(np.clip(0.17 * len(names) + 1.6, 2.9, 6.6))
+    widest = 0.5 if len(names) <= MAX_PRINTED_REGIONS else 1.0
     left = _widest(labels) + _PAD + _LINE
     below, right = left if labels.upright else 2 * _LINE, _COLOUR_BAR + 0.07 * side
     width, height = left + side + right, below + side + _PAD
@@ -94,7 +100,7 @@ def draw_matrix(
         ax = place_axes(figure, (left, below, right, _PAD))
         paint_matrix(ax, values, networks, label=label, **options)
         _write_labels(ax, labels, _PAD / side, (left / side, below / side))
-        source = svg_uri(figure)
+        source, printable = svg_uri(figure), pdf_uri(figure) if pdf else None
     hover = {
         "box": [left / width, _PAD / height, side / width, side / height],
         "names": [names[i] + (f" ({places[i]})" if places and places[i] else "") for i in order],
@@ -102,7 +108,7 @@ def draw_matrix(
             [name, _pack(layer.to_numpy()[np.ix_(order, order)])] for name, layer in layers.items()
         ],
     }
-    return Picture(source, min(width / PAGE_WIDTH, widest), hover)
+    return Picture(source, min(width / PAGE_WIDTH, widest), hover, printable)
 
 
 def _widest(labels: Labels) -> float:

@@ -14,7 +14,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
 
 from rsdcm_bids._errors import InputError
 
@@ -42,6 +41,8 @@ _PAGE_STYLE: dict[Any, Any] = {
     # Text stays text: small, sharp, and the browser has the glyphs of every script.
     "svg.fonttype": "none",
     "svg.hashsalt": "rsdcm",
+    # TrueType, which journals ask for and drawing programs can edit.
+    "pdf.fonttype": 42,
 }
 
 
@@ -130,15 +131,22 @@ def page_figure(width: float, height: float) -> Iterator[Figure]:
         yield Figure((width, height), layout="constrained")
 
 
-def svg_uri(figure: Figure, crop: Bbox | None = None) -> str:
+def svg_uri(figure: Figure) -> str:
     """The figure as the source of an <img>, in which no text can act as markup."""
     if (layout := figure.get_layout_engine()) is not None:
         # Laid out here, the figure is drawn once; savefig would draw it twice.
         layout.execute(figure)
         figure.set_layout_engine(None)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", bbox_inches=crop, metadata={"Date": None, "Creator": None})
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return data_uri(buffer.getvalue(), "image/svg+xml")
+
+
+def pdf_uri(figure: Figure) -> str:
+    """The figure, once laid out by `svg_uri`, as a file for a paper."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"CreationDate": None})
+    return data_uri(buffer.getvalue(), "application/pdf")
 
 
 def data_uri(content: bytes, media_type: str) -> str:

@@ -2,9 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -87,8 +88,17 @@ def judge_run(row: RunStatus, fits: list[StoredFit]) -> Verdict:
 
 def shared_doubts(verdicts: Sequence[Verdict]) -> list[Remark]:
     """Each kind of doubt once."""
+    return _shared(verdicts, attrgetter("doubts"))
+
+
+def shared_limits(verdicts: Sequence[Verdict]) -> list[Remark]:
+    """Each kind of limit once."""
+    return _shared(verdicts, attrgetter("limits"))
+
+
+def _shared(verdicts: Sequence[Verdict], texts: Callable[[Verdict], list[str]]) -> list[Remark]:
     fitted = [verdict for verdict in verdicts if verdict.is_fitted]
-    found = said_once((text, verdict.run) for verdict in fitted for text in verdict.doubts)
+    found = said_once((text, verdict.run) for verdict in fitted for text in texts(verdict))
     return list(_attribute(found, fitted))
 
 
@@ -101,8 +111,7 @@ def shared_notes(verdicts: Sequence[Verdict]) -> list[Remark]:
         for sentence in dict.fromkeys(filter(None, _SENTENCE_END.split(verdict.notes))):
             owners[sentence].append(verdict.run)
     notes = [(" ".join(texts), runs) for runs, texts in groupby(owners, owners.__getitem__)]
-    notes += said_once((text, verdict.run) for verdict in fitted for text in verdict.limits)
-    return list(_attribute(notes, fitted))
+    return [*_attribute(notes, fitted), *shared_limits(fitted)]
 
 
 def _attribute(

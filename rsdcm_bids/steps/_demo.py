@@ -34,12 +34,22 @@ T_R, N_VOLUMES = 2.0, 300
 VOXEL_MM = 5
 """The coarsest grid that keeps every parcel of the network."""
 
+TUTORIAL_EDGE, TUTORIAL_EFFECT = (6, 2), 0.4
+"""[target, source] of the edge that is stronger in the tutorial's group B, and by how many Hz."""
+RESTLESS = "05"
+"""The tutorial's person who moves much."""
+
 _BASELINE, _SIGNAL_SD, _TISSUE_SD = 1000, 20, 8
-_N_JERKS = 6
+_N_JERKS, _MANY_JERKS = 6, 100
 
 
-def write_demo(root: Path, truth_file: Path, n_subjects: int) -> tuple[pd.DataFrame, list[str]]:
-    """Write the dataset. Returns the true network, [target, source], and the subjects' labels."""
+def write_demo(
+    root: Path, truth_file: Path, n_subjects: int, tutorial: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """Write the dataset. Returns the true network, [target, source], and the subjects' labels.
+
+    For the `tutorial`, that is the network of group A, and one person is restless.
+    """
     description = root / "dataset_description.json"
     is_ours = description.exists() and read_json(description).get("Name") == NAME
     if not is_ours and (truth_file.exists() or (root.exists() and any(root.glob("[!.]*")))):
@@ -61,27 +71,35 @@ def write_demo(root: Path, truth_file: Path, n_subjects: int) -> tuple[pd.DataFr
     )
     parcels = nib.Nifti1Image(fine, affine).slicer[::VOXEL_MM, ::VOXEL_MM, ::VOXEL_MM]
     labels = [f"{number:02}" for number in range(1, n_subjects + 1)]
-    for label in labels:
+    groups = ["AB"[number % 2] for number in range(n_subjects)]
+    for label, group in zip(labels, groups, strict=True):
+        own = network.copy()
+        own[TUTORIAL_EDGE] += TUTORIAL_EFFECT * (tutorial and group == "B")
         rng = np.random.default_rng(int(label))
         # The other parcels carry smooth noise, so that any network can be fitted too.
         series = gaussian_filter1d(rng.standard_normal((N_VOLUMES, len(atlas.names))), 1, axis=0)
         series = series / series.std() + 0.3 * rng.standard_normal(series.shape)
-        bold = simulate_bold(network, N_VOLUMES, T_R, random_state=rng)
+        bold = simulate_bold(own, N_VOLUMES, T_R, random_state=rng)
         series[:, np.ravel(subset.members)] = (bold - bold.mean(axis=0)) / bold.std()
-        _write_run(root / f"sub-{label}" / "func" / f"sub-{label}_task-rest", parcels, series, rng)
+        confounds = _confounds(rng, _MANY_JERKS if tutorial and label == RESTLESS else _N_JERKS)
+        stem = root / f"sub-{label}" / "func" / f"sub-{label}_task-rest"
+        _write_run(stem, parcels, series, confounds, rng)
     people = {
         "participant_id": [f"sub-{label}" for label in labels],
         "age": np.random.default_rng(0).integers(20, 70, n_subjects),
-        "group": ["AB"[number % 2] for number in range(n_subjects)],
+        "group": groups,
     }
     write_bytes(root / "participants.tsv", table_bytes(pd.DataFrame(people)))
     return truth, labels
 
 
 def _write_run(
-    stem: Path, parcels: nib.Nifti1Image, series: np.ndarray, rng: np.random.Generator
+    stem: Path,
+    parcels: nib.Nifti1Image,
+    series: np.ndarray,
+    confounds: pd.DataFrame,
+    rng: np.random.Generator,
 ) -> None:
-    confounds = _confounds(rng)
     values = _BASELINE + _SIGNAL_SD * series
     values += _TISSUE_SD * confounds[["white_matter"]].to_numpy()
     jerks = (confounds["framewise_displacement"] > 0.5).to_numpy()
@@ -100,10 +118,10 @@ def _write_run(
     write_bytes(Path(f"{stem}_desc-confounds_timeseries.tsv"), table_bytes(confounds))
 
 
-def _confounds(rng: np.random.Generator) -> pd.DataFrame:
-    """Small movements, a few jerks that spoil their volumes, and tissue signals."""
+def _confounds(rng: np.random.Generator, n_jerks: int) -> pd.DataFrame:
+    """Small movements, jerks that spoil their volumes, and tissue signals."""
     steps = 0.02 * rng.standard_normal((N_VOLUMES, 6))
-    steps[rng.choice(np.arange(1, N_VOLUMES), _N_JERKS, replace=False), 0] += 0.8
+    steps[rng.choice(np.arange(1, N_VOLUMES), n_jerks, replace=False), 0] += 0.8
     displacement = np.abs(steps).sum(axis=1)
     steps[:, 3:] /= 50  # radians, on a head of that radius in mm
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

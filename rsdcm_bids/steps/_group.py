@@ -8,6 +8,7 @@ from typing import Any
 
 from rsdcm_bids._errors import InputError, Unfinished, under_way
 from rsdcm_bids._options import GroupOptions
+from rsdcm_bids.analysis.group._coding import listing
 from rsdcm_bids.analysis.group._edges import ALPHA
 from rsdcm_bids.analysis.group._estimability import MIN_PEOPLE
 from rsdcm_bids.analysis.group._families import FAMILIES
@@ -177,6 +178,8 @@ def _test(plan: Plan, study: Study, options: GroupOptions, log: Log) -> None:
         passed = found["family"][found["contrast"] == label].tolist()
         counts = ", ".join(f"{own} {passed.count(own)}" for own in FAMILIES if own in passed)
         log(f"  contrast-{label}, findings at a family-wise p of {ALPHA}: {counts or 'none'}")
+    if apart := list(plan.files.summary()["StandingOut"]):
+        log(f"  Unlike the other scans, and included: {listing(apart)}. The page says how.")
     warn([*study.warnings, *warnings], log)
 
 

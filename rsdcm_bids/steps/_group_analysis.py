@@ -1,6 +1,6 @@
 """One group analysis, from its people's fits to its files."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -14,6 +14,7 @@ from rsdcm_bids._options import GroupOptions
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._design import MEAN, Design
 from rsdcm_bids.analysis.group._families import DIRECTION, EDGE
+from rsdcm_bids.analysis.group._people import likeness, stand_out, values_behind
 from rsdcm_bids.analysis.group._quality import edge_estimates, log_precision
 from rsdcm_bids.analysis.group._results import GroupResult
 from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
@@ -78,12 +79,19 @@ def run_analysis(
         "UntestedEdges": int(result.matrix(MEAN, "z").isna().sum(axis=None)) - n_regions,
         "Warnings": plan.warnings + warnings,
     }
+    summary |= _compare_scans(plan, estimates.values)
+    findings = result.findings(MAX_FINDINGS)
+    categorical = [name for name, column in plan.columns.items() if column.is_categorical]
+    people = values_behind(
+        findings, plan.design, categorical, estimates.values, regions.names, regions.known_networks
+    )
     matrices = dict(_matrices(result, plan.design))
     if np.isfinite(estimates.icc).any():
         matrices[MEAN, "icc"] = estimates.icc
     plan.files.write(
         matrices,
-        result.findings(MAX_FINDINGS),
+        findings,
+        people,
         _design_table(plan, estimates.precision),
         summary | _describe_fits(plan) | {"Regions": regions.to_json()},
     )
@@ -119,6 +127,19 @@ def _describe_design(plan: Plan) -> Sidecar:
         "Incomplete": design.incomplete,
         "LeftOut": plan.left_out,
     }
+
+
+def _compare_scans(plan: Plan, estimates: np.ndarray) -> Sidecar:
+    """By run. Scans that are averaged into one row share its likeness to the others."""
+    records = [fit.record for fit in plan.fits]
+    correlation, size = np.repeat(likeness(estimates), list(map(len, plan.rows)), axis=1)
+    motion = np.array([record.mean_fd for record in records], float)
+    minutes = np.array([record.n_volumes_used * record.t_r / 60 for record in records])
+    remarks = defaultdict(list)
+    for scan, text in stand_out(motion, minutes, correlation, size):
+        remarks[records[scan].run].append(text)
+    runs = [record.run for record in records]
+    return {"Likeness": dict(zip(runs, correlation.round(3), strict=True)), "StandingOut": remarks}
 
 
 def _describe_study(path: Path) -> Sidecar:

@@ -48,3 +48,16 @@ for (const button of document.querySelectorAll("th button")) {
     body.append(...[...body.rows].sort(compare));
   });
 }
+
+// Links that save a figure. They are made here so that the page holds each picture only once.
+for (const image of document.querySelectorAll('figure img[src^="data:image/svg"]')) {
+  const links = document.createElement("span");
+  links.className = "save";
+  const name = `${image.closest("section").id} ${image.alt}`.replace(/[^\w-]+/g, "_");
+  for (const [format, href] of Object.entries({ SVG: image.src, PDF: image.dataset.pdf })) {
+    if (!href) continue;
+    const download = `${name}.${format.toLowerCase()}`;
+    links.append(" ", Object.assign(document.createElement("a"), { href, download, textContent: format }));
+  }
+  image.nextElementSibling.append(links);
+}
