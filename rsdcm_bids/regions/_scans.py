@@ -35,7 +35,7 @@ _CIFTI_SUFFIXES = (".dtseries.nii", ".dlabel.nii", ".dscalar.nii", ".ptseries.ni
 # NIfTI's codes for milliseconds and microseconds. Any other is read as seconds.
 _SECONDS = {16: 1e-3, 24: 1e-6}
 _TIME_UNIT_BITS = 0b111000
-_DAMAGE: tuple[type[Exception], ...] = (
+_DAMAGE: tuple[Any, ...] = (
     *(OSError, EOFError, ValueError, KeyError, zlib.error, isal_zlib.error, ExpatError),
     *(ImageFileError, HeaderDataError, WrapStructError, Cifti2HeaderError),
 )

@@ -137,7 +137,8 @@ def _reliability(files: GroupFiles, summary: dict[str, Any]) -> Markup:
 
 def _quality_rows(out_dir: Path, summaries: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A row for each run. A figure of several analyses is their lowest."""
-    likeness, remarks = defaultdict(list), defaultdict(list)
+    likeness: dict[str, list[float]] = defaultdict(list)
+    remarks: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for summary in summaries:
         for run, correlation in summary["Likeness"].items():
             likeness[run] += [] if correlation is None else [correlation]

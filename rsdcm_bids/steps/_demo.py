@@ -34,8 +34,8 @@ T_R, N_VOLUMES = 2.0, 300
 VOXEL_MM = 5
 """The coarsest grid that keeps every parcel of the network."""
 
-TUTORIAL_EDGE, TUTORIAL_EFFECT = (6, 2), 0.4
-"""[target, source] of the edge that is stronger in the tutorial's group B, and by how many Hz."""
+TUTORIAL_EDGE, TUTORIAL_EFFECT = (7, 4), 0.4
+"""[target, source] of the edge that only the tutorial's group B has, and its strength in Hz."""
 RESTLESS = "05"
 """The tutorial's person who moves much."""
 

@@ -1,4 +1,4 @@
-"""The people behind a group's results: each one's value of an effect, and who is unlike the rest."""
+"""The people behind a group's results: their values of an effect, and who is unlike the rest."""
 
 from collections.abc import Collection, Iterator, Sequence
 
