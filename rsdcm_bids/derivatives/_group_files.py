@@ -112,18 +112,11 @@ class GroupFiles:
 
     def findings(self) -> pd.DataFrame | None:
         """Version 0.1.0 wrote none."""
-        if not self.findings_path.exists():
-            return None
-        texts = dict.fromkeys(("contrast", "family", "source", "target"), from_text)
-        return pd.read_csv(self.findings_path, sep="\t", converters=texts)
+        return _read_long(self.findings_path, list(_FINDINGS_COLUMNS)[:4])
 
     def values(self) -> pd.DataFrame | None:
-        """Each person's value for the strongest findings. No condition is an empty one."""
-        if not self.values_path.exists():
-            return None
-        texts = [name for name in _VALUES_COLUMNS if name not in ("x", "value")]
-        table = pd.read_csv(self.values_path, sep="\t", converters=dict.fromkeys(texts, from_text))
-        return table.replace({"condition": {MISSING: ""}})
+        """Each person's value for the strongest findings. Version 0.1.0 wrote none."""
+        return _read_long(self.values_path, list(_VALUES_COLUMNS)[:-2])
 
     def matrix(self, contrast: str, stat: str) -> pd.DataFrame:
         return read_matrix(self.path(contrast, stat))
@@ -190,6 +183,16 @@ class GroupFiles:
         files |= table_files(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
         earlier = self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*")
         replace_files(self.folder.parent, files, earlier)
+
+
+def _read_long(path: Path, texts: list[str]) -> pd.DataFrame | None:
+    """The columns `texts` stay text, even for a network called None, and n/a in them is empty."""
+    if not path.exists():
+        return None
+    table = pd.read_csv(
+        path, sep="\t", dtype=dict.fromkeys(texts, str), na_values=[MISSING], keep_default_na=False
+    )
+    return table.assign(**{name: table[name].fillna("").map(from_text) for name in texts})
 
 
 def _describe(columns: dict[str, str]) -> dict[str, Any]:
