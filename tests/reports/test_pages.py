@@ -91,6 +91,12 @@ def test_the_group_page_in_the_browser(out, visit):
     page = visit(out / "group.html")
     assert "<script>" in page.locator("td").all_inner_texts()
     assert "<u>arm: b minus <s>" in page.inner_text("#summary")
+    # By name the networks are <b>, A and Z, so the mean edge from <b> to Z is bottom left.
+    blocks = page.locator("section[id$=ar_mean]").get_by_alt_text("from network to network")
+    lines, (red, _, blue) = hover(page, blocks, 2, 0)
+    findings = pd.read_csv(next(out.glob("group/*ar_findings.tsv")), sep="\t")
+    (row,) = findings.query("contrast == 'mean' & source == '<b>' & target == 'Z'").itertuples()
+    assert lines[:2] == ["from <b> to Z", f"z: {row.z:.3g}"] and red > blue + 40
     motion = page.locator(".quality td:nth-child(6)")
     page.get_by_role("button", name="Mean FD").click()
     assert motion.all_inner_texts() == ["0.05", "0.10", "2.50", "10.50", "n/a", "n/a"]
