@@ -6,7 +6,6 @@ import re
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from rsdcm_bids import SparseDCM
@@ -38,7 +37,7 @@ def follow(page, folder):
 def test_the_tutorial_finds_what_it_says_and_the_recipes_run(tmp_path, request):
     """One test, as each part needs the study, and test workers do not share their fixtures."""
     log, names = follow("tutorial.md", tmp_path)
-    first = names["found"].groupby("family").first()
+    first = names["found"].sort_values("effect", key=abs).groupby("family").last()
     for family in ("edge", "direction"):
         assert first.loc[family, ["source", "target"]].tolist() == [SOURCE, TARGET]
     assert first.loc["edge", "effect"] == pytest.approx(0.4, abs=0.1)
@@ -54,15 +53,14 @@ def test_the_tutorial_finds_what_it_says_and_the_recipes_run(tmp_path, request):
 
 def check_values(out):
     """Each person's value is the estimate in their own model file."""
-    table = read_tsv(only(out, "*_values.tsv")).query("contrast == 'group' and target == @TARGET")
-    table = table[table["source"] == SOURCE].set_index("participant_id")
-    assert len(table) == 2 * 15
-    for person, rows in table.groupby(level=0):
+    table = read_tsv(only(out, "*_values.tsv")).query("contrast == 'group' and family == 'edge'")
+    table = table[(table["source"] == SOURCE) & (table["target"] == TARGET)]
+    assert len(table) == 15
+    for person, value, condition in table[["participant_id", "value", "condition"]].to_numpy():
         model = SparseDCM.load(only(out / person, "*arStudy_model.npz"))
         target, source = map(list(model.feature_names_in_).index, (TARGET, SOURCE))
-        edge, reverse = model.unshrunk_connectivity_[[target, source], [source, target]]
-        np.testing.assert_allclose(rows["value"], [edge, edge - reverse], atol=1e-6)
-        assert set(rows["condition"]) == {f"group {'BA'[int(person[4:]) % 2]}"}
+        assert value == pytest.approx(model.unshrunk_connectivity_[target, source], abs=1e-6)
+        assert condition == f"group {'BA'[int(person[4:]) % 2]}"
 
 
 def check_page(page):

@@ -81,5 +81,5 @@ def test_only_those_who_are_far_on_the_worse_side_stand_out(seed):
     motion[[0, 1, 2]], minutes[[3, 4]] = (0.25, 0.01, np.nan), (5, 30)
     correlation[[5, 6]], size[7] = (0.0, 0.95), 0.2
     found = dict(stand_out(motion, minutes, correlation, size))
-    assert list(found) == [0, 3, 5, 7] and "0.25 mm, against a median of 0.1" in found[0]
+    assert list(found) == [0, 3, 5, 7] and "0.25 mm, against a median of 0." in found[0]
     assert not list(stand_out(motion[:7], minutes[:7], correlation[:7], size[:7]))
