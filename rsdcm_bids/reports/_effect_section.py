@@ -80,6 +80,7 @@ def describe_effect(analysis: Analysis, contrast: dict[str, Any]) -> Effect:
         "n_positive": int((passed["effect"] > 0).sum()),
         "n_fdr": int((edges["pfdr"] <= ALPHA).sum()),
         "counts": counts,
+        "one_network": len(set(regions.known_networks or ())) < 2,
     }
     n_listed = int(np.clip(max(len(passed), facts["n_fdr"]), LISTED, MAX_EDGES))
     rows = edges.head(n_listed).to_dict("records")

@@ -132,11 +132,12 @@ def _describe_design(plan: Plan) -> Sidecar:
 def _compare_scans(plan: Plan, estimates: np.ndarray) -> Sidecar:
     """By run. Scans that are averaged into one row share its likeness to the others."""
     records = [fit.record for fit in plan.fits]
-    correlation, size = np.repeat(likeness(estimates), list(map(len, plan.rows)), axis=1)
+    counts = list(map(len, plan.rows))
+    correlation, size = np.repeat(likeness(estimates), counts, axis=1)
     motion = np.array([record.mean_fd for record in records], float)
     minutes = np.array([record.n_volumes_used * record.t_r / 60 for record in records])
     remarks = defaultdict(list)
-    for scan, text in stand_out(motion, minutes, correlation, size):
+    for scan, text in stand_out(motion, minutes, correlation, size, np.repeat(counts, counts)):
         remarks[records[scan].run].append(text)
     runs = [record.run for record in records]
     return {"Likeness": dict(zip(runs, correlation.round(3), strict=True)), "StandingOut": remarks}

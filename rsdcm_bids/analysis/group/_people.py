@@ -120,23 +120,30 @@ def _far(values: np.ndarray, least_spread: float) -> np.ndarray:
 
 
 def stand_out(
-    motion: np.ndarray, minutes: np.ndarray, correlation: np.ndarray, size: np.ndarray
+    motion: np.ndarray,
+    minutes: np.ndarray,
+    correlation: np.ndarray,
+    size: np.ndarray,
+    n_averaged: np.ndarray,
 ) -> Iterator[tuple[int, str]]:
-    """Each scan that is far from the others, and how. The arguments are [scan], or NaN."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        # The least spreads ask for 1.7 times the motion, 0.78 of the time, 0.35 less of Fisher's
-        # z, and edges twice or half the size.
-        measures = [
-            (motion, _far(np.log(motion), 0.15) > 0, "Its mean motion is {:.2f} mm"),
-            (minutes, _far(np.log(minutes), 0.07) < 0, "It has {:.1f} minutes of data"),
-            (
-                correlation,
-                _far(np.arctanh(correlation), 0.1) < 0,
-                "Its edges correlate with the others' at {:.2f}",
-            ),
-            (size, abs(_far(np.log(size), 0.2)) > 0, "Its typical edge is {:.3f} Hz"),
-        ]
-    for values, far, form in measures:
+    """Each scan that is far from the others, and how. The arguments are [scan], or NaN.
+
+    An average of several scans is less noisy than one, so the likeness and size of a scan's edges
+    compare only with those of scans that have the same `n_averaged`.
+    """
+    # The least spreads ask for 1.7 times the motion, 0.78 of the time, 0.35 less of Fisher's z,
+    # and edges twice or half the size.
+    measures: list[tuple[np.ndarray, np.ufunc, float, tuple[int, ...], str]] = [
+        (motion, np.log, 0.15, (1,), "Its mean motion is {:.2f} mm"),
+        (minutes, np.log, 0.07, (-1,), "It has {:.1f} minutes of data"),
+    ]
+    for count in np.unique(n_averaged):
+        r, rms = np.where(n_averaged == count, [correlation, size], np.nan)
+        measures.append((r, np.arctanh, 0.1, (-1,), "Its edges match the others' at r = {:.2f}"))
+        measures.append((rms, np.log, 0.2, (-1, 1), "Its typical edge is {:.3f} Hz"))
+    for values, scale, least_spread, sides, form in measures:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            far = np.isin(_far(scale(values), least_spread), sides)
         for scan in np.flatnonzero(far):
             usual = form[form.index("{") :].format(np.nanmedian(values)).split()[0]
             yield int(scan), f"{form.format(values[scan])}, against a median of {usual}."

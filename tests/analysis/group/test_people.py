@@ -80,6 +80,10 @@ def test_only_those_who_are_far_on_the_worse_side_stand_out(seed):
     motion, minutes, correlation, size = spread * [[0.1], [10], [0.5], [0.05]]
     motion[[0, 1, 2]], minutes[[3, 4]] = (0.25, 0.01, np.nan), (5, 30)
     correlation[[5, 6]], size[7] = (0.0, 0.95), 0.2
-    found = dict(stand_out(motion, minutes, correlation, size))
+    found = dict(stand_out(motion, minutes, correlation, size, np.ones(20)))
     assert list(found) == [0, 3, 5, 7] and "0.25 mm, against a median of 0." in found[0]
-    assert not list(stand_out(motion[:7], minutes[:7], correlation[:7], size[:7]))
+    assert not list(stand_out(motion[:7], minutes[:7], correlation[:7], size[:7], np.ones(7)))
+    # Those who were scanned once are less like the mean than those who were scanned thrice.
+    counts = np.repeat([1, 3], [8, 12])
+    likenesses = np.where(counts == 1, 0.4, 0.8)
+    assert not list(stand_out(*np.ones((2, 20)), likenesses, np.ones(20), counts))
