@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from rsdcm_bids.analysis.group._design import MEAN
 from rsdcm_bids.analysis.group._edges import ALPHA
-from rsdcm_bids.analysis.group._families import DIRECTION, EDGE, NETWORK, OUTFLOW, SELF
+from rsdcm_bids.analysis.group._families import ALL_REGIONS, DIRECTION, EDGE, NETWORK, OUTFLOW, SELF
 from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._group_files import TESTED, GroupFiles
 from rsdcm_bids.reports._brain_plots import coordinates
@@ -167,4 +167,6 @@ def _draw_people(values: pd.DataFrame | None, label: str) -> Iterator[Picture]:
     own = values[values["contrast"] == label]
     for (family, *names), rows in own.groupby(["family", "source", "target"], sort=False):
         title = _TITLES[family].format(*map(shorten, names))
+        if family == NETWORK and names == [ALL_REGIONS] * 2:
+            title = "Mean of all edges"
         yield draw(plot_people, rows, title, size=(THIRD, 3.1), pdf=True)

@@ -159,7 +159,8 @@ def _outline(ax: Axes, marked: np.ndarray) -> None:
             ax.add_collection(_squares(marked, side, facecolor="none", edgecolor=colour, lw=width))
     else:
         # A cell is now thinner than its outline, so a ring goes round it.
-        ax.plot(*np.nonzero(marked.T), "o", ms=5, mfc="none", mec="black", mew=0.6)
+        for colour, width in (("white", 2.4), ("black", 1.0)):
+            ax.plot(*np.nonzero(marked.T), "o", ms=9, mfc="none", mec=colour, mew=width)
 
 
 def _write_signs(ax: Axes, values: np.ndarray, limit: float | None) -> None:
