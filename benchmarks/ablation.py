@@ -44,11 +44,8 @@ ABLATIONS: dict[str, tuple[dict[str, Any], dict[tuple[Any, str], Any]]] = {
     "delays": ({}, {(_regions, "DELAY"): _held(_regions.DELAY)}),
     "blur": ({"positions": None}, {}),
     "response shapes": ({}, {(_regions, "SHAPE"): _held(_regions.SHAPE)}),
-    "1/f noise": ({}, {(_regions, "PINK"): _regions.ABSENT}),
     "bursts": ({}, {(_edges, "MAX_LEAN"): 0.0}),
     "the edges' mean": ({}, {(_edges, "MEAN"): 0.0, (_edges, "MEAN_WEIGHT"): NEVER}),
-    "correlated slabs": ({}, {(_edges, "CORRELATION_WEIGHT"): NEVER}),
-    "the slab's limits": ({}, {(_edges, "SLAB_RANGE"): (0, NEVER), (_edges, "MAX_MEAN"): NEVER}),
     "the limit on inputs": ({}, {(_fit, "MIN_INPUTS"): NEVER}),
     "the learned decay": ({}, {(_regions, "DECAY"): _regions.DECAY._replace(level=_regions.FIXED)}),
     "the decay's correction": (
@@ -73,7 +70,8 @@ def rows(parts: list[str]) -> Iterator[tuple[str, dict[str, float]]]:
                 )
             estimate = spectral(**options)
             values = accuracy.measure(estimate) | real_scans.measure(estimate, PEOPLE)
-            yield name, values | real_scans.network_fit("Default", **options)
+            values |= real_scans.network_fit("Default", **options)
+            yield name, values | real_scans.full_weight(**options)
 
 
 if __name__ == "__main__":

@@ -103,6 +103,18 @@ def network_fit(network: str, **options: object) -> dict[str, float]:
     }
 
 
+def full_weight(**options: object) -> dict[str, float]:
+    """Fits of four short scans at `temper=1`, where the guards matter: their rounds, and the worst
+    score of the rest of the scan."""
+    bold, t_r = load("studies/lemon_age")
+    parts = [[detrend(y[own, :40], axis=0) for own in np.s_[:120, 300:]] for y in bold[:4]]
+    models = [SparseDCM(t_r, **options | {"temper": 1.0}).fit(first) for first, _ in parts]
+    return {
+        "Full weight, rounds": float(np.mean([model.n_iter_ for model in models])),
+        "Full weight, score": min(m.score(y) for m, (_, y) in zip(models, parts, strict=True)),
+    }
+
+
 def correlation(series: np.ndarray, _: float) -> np.ndarray:
     return np.corrcoef(series.T)
 

@@ -18,6 +18,7 @@ from rsdcm_bids.inference._records import Fit
 
 FORMAT_VERSION = 2
 KIND = "SparseDCM"
+PINK_COLUMN = -4
 ARRAY_OPTIONS = ("structure", "positions")
 GROUPS = ("parameters", "uncertainty")
 """The fields of a Fit that are dictionaries of arrays, stored as `group.name`."""
@@ -135,13 +136,14 @@ def read(source: Target) -> Stored:
 
 
 def _from_format_1(stored: Stored) -> Stored:
-    """Its spectral models have no fixed shared noise, and their common signals are not delayed."""
+    """Its spectral models have no fixed shared noise, and a column of θ for 1/f noise."""
     if stored.options["method"] != "spectral":
         return stored
     old = stored.fit.parameters
     added = {
         "shared": np.zeros((len(old["theta"]), 0)),
         "shared_spectra": np.zeros((len(old["omega"]), 0)),
-        "delays_signals": np.array(False),
+        "theta": np.delete(old["theta"], PINK_COLUMN, axis=1),
+        "pink": old["theta"][:, PINK_COLUMN],
     }
     return replace(stored, fit=replace(stored.fit, parameters=old | added))

@@ -114,7 +114,7 @@ def test_runs_of_different_lengths_and_scales_share_one_model(bold, fitted):
     assert together.n_volumes_ == 600
     assert rho_ec(together.connectivity_, fitted.connectivity_) > 0.98
     assert together.unshrunk_sd_.mean() < 0.7 * alone.unshrunk_sd_.mean()
-    assert together.connectivity_sd_.mean() < 0.9 * alone.connectivity_sd_.mean()
+    assert together.connectivity_sd_.mean() < 0.95 * alone.connectivity_sd_.mean()
 
 
 def test_structure_forbids_and_favours_edges_as_target_by_source(bold):

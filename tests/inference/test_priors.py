@@ -12,7 +12,7 @@ from rsdcm_bids.model._hrf import TIMES, response_basis
 CAVITY = _edges.Sites(
     np.array([[1, 30.0], [50, 1]]), np.array([[0, 20.0], [20, 0]]), np.array([[0, 9.0], [13, 0]])
 )
-POPULATION = _edges.Population(0.4, 0.3, 0.1, 0.06, 0.5, 0.8, 0.002)
+POPULATION = _edges.Population(0.4, 0.3, 0.1, 0.06, 0.8, 0.002)
 HINTS = _edges.Hints(1 - np.eye(2), np.array([[0, 0.7], [-0.7, 0]]))
 
 
@@ -29,7 +29,7 @@ def test_pair_posterior_equals_quadrature():
         (0, 1): 0.28 * (1 - lean),
         (1, 1): 0.12,
     }.items():
-        covariance = np.outer(state, state) * 0.06 * np.array([[1, 0.5], [0.5, 1]])
+        covariance = 0.06 * np.diag(state)
         covariance += [[0.002, shared], [shared, 0.002]]
         density = multivariate_normal(0.1 * np.array(state), covariance).pdf(a)
         mass[state] = prior * density * likelihood * (grid[1] - grid[0]) ** 2

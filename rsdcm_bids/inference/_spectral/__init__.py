@@ -52,7 +52,7 @@ def _model(fit: Fit, settings: Settings) -> Model:
         stored["blind"],
         stored["shared"],
         stored["shared_spectra"],
-        bool(stored["delays_signals"]),
+        stored.get("pink"),
     )
 
 

@@ -19,12 +19,8 @@ BOTH, BOTH_WEIGHT = 0.3, 4.0
 MEAN, MEAN_WEIGHT = 0.1, 2.0
 """Hz. Connections between regions are mostly excitatory."""
 SLAB, SLAB_WEIGHT = 0.07, 2.0
-CORRELATION_WEIGHT = 4.0
 BURSTS, BURSTS_WEIGHT = 1.0, 1.0
 
-SLAB_RANGE, MAX_MEAN = (0.02, 0.2), 0.3
-"""Hz² and Hz. A narrower slab would count noise as edges. A wider one lets chains of strong edges
-amplify whatever the sample happens to hold."""
 SPIKE = 1e-5
 """Hz². The variance of an absent edge."""
 DIFFUSE = 0.28
@@ -88,8 +84,6 @@ class Population:
     mean: float
     slab: float
     """The mean and variance of an edge that is present."""
-    correlation: float
-    """Between the two edges of a pair that has both."""
     bursts: float
     """The mean z-score of `Hints.bursts` in an edge's true direction. Zero: they say nothing."""
     background: float
@@ -132,7 +126,7 @@ def initial_population(n: int, temper: float = 1.0) -> Population:
     """Strong tempering alone would erase weak edges, so it comes with a diffuse background."""
     density = min(MAX_DENSITY, 2 * EXPECTED_INPUTS / n)
     background = SPIKE + (1 - temper**2) ** 3 * DIFFUSE / n
-    return Population(density, BOTH, MEAN, SLAB, 0.0, BURSTS, background)
+    return Population(density, BOTH, MEAN, SLAB, BURSTS, background)
 
 
 def initial_sites(odds: np.ndarray, correlation: np.ndarray) -> Sites:
@@ -191,8 +185,7 @@ def weigh(cavity: Sites, population: Population, hints: Hints, budget: float = n
     # Each state's Gaussian prior, with variances v and covariance k, times the cavity.
     centre = _STATES * population.mean
     v = _STATES * population.slab + np.where(allowed, population.background, FORBIDDEN)
-    k = _STATES.prod(1) * population.correlation * population.slab
-    k = k + DIFFUSE_CORRELATION * (population.background - SPIKE) * allowed.all(0)
+    k = DIFFUSE_CORRELATION * (population.background - SPIKE) * allowed.all(0)
     prior_det = v[:, 0] * v[:, 1] - k**2
     diagonal, off = v[:, ::-1] / prior_det[:, None] + p, c - k / prior_det
     det = diagonal[:, 0] * diagonal[:, 1] - off**2
@@ -222,23 +215,19 @@ def weigh(cavity: Sites, population: Population, hints: Hints, budget: float = n
 
 
 def _learn(old: Population, n: int, states: States, bursts: np.ndarray, pairs: int) -> Population:
-    weight, means, variance, covariance = states
+    weight, means, variance, _ = states
 
     def blend(total: float, count: float, start: float, worth: float) -> float:
         return float((total + worth * start) / (count + worth))
 
     counts, present = weight.sum(1), weight[:, None] * _STATES
     connected, edges = counts[1:].sum(), present.sum()
-    mean = min(blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT), MAX_MEAN)
-    squares = variance + (means - mean) ** 2
-    slab = float(np.clip(blend(np.vdot(present, squares), edges, SLAB, SLAB_WEIGHT), *SLAB_RANGE))
-    together = weight[3] @ (covariance[3] + (means[3] - mean).prod(0))
+    mean = blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT)
     return Population(
         blend(connected, pairs, initial_population(n).density, DENSITY_WEIGHT),
         blend(counts[3], connected, BOTH, BOTH_WEIGHT),
         mean,
-        slab,
-        max(blend(together, weight[3] @ squares[3].mean(0), 0.0, CORRELATION_WEIGHT * slab), 0.0),
+        blend(np.vdot(present, variance + (means - mean) ** 2), edges, SLAB, SLAB_WEIGHT),
         max(blend(np.vdot(weight[1:3], bursts), counts[1:3].sum(), BURSTS, BURSTS_WEIGHT), 0.0),
         old.background,
     )

@@ -24,7 +24,6 @@ from rsdcm_bids.inference._spectral._lapack import invert_hermitian
 from rsdcm_bids.inference._spectral._model import (
     Model,
     Spectra,
-    noise_columns,
     response_columns,
     spectra,
     transfer,
@@ -99,10 +98,10 @@ def ingredients(
     def local(a: str, b: str, where: np.ndarray, slopes: np.ndarray) -> Family:
         return Family(a, b, np.ravel(where), np.atleast_3d(slopes).transpose(1, 2, 0).astype(kind))
 
-    at, noise = columns(n, signals), factors.measurement[..., None] * factors.measurement_slopes
+    at = columns(n, signals)
     families = [
         local("e", "q", response_columns(at), factors.response_slopes),
-        local("e", "e", noise_columns(at), noise / 2),
+        local("e", "e", at.noise, factors.measurement / 2),
         local("e", "s", at.delay, -1j * np.outer(model.omega, np.ones(n))),
     ]
     if model.noise != "white":

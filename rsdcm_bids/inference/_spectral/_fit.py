@@ -128,7 +128,7 @@ class Fitter(Generic[S]):
 def start_fit(problem: Problem, temper: float, run: Runner) -> Fitter[ScanSearch]:
     """The fit of one scan, before its first round."""
     model, loadings = initial_model(problem)
-    held = _regions.beliefs(loadings.shape[1], problem.settings, temper)
+    held = _regions.beliefs(loadings.shape[1], problem.settings, temper, problem.has_fast)
     theta = starting_point(problem, model, _regions.initial_groups(len(loadings), held), loadings)
     hints = _edges.Hints(problem.odds, np.sqrt(temper) * direction_scores(problem.runs))
     return Fitter(ScanSearch(problem, model, theta, temper, run), hints, problem.correlation, held)

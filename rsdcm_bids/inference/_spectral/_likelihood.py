@@ -21,7 +21,6 @@ from rsdcm_bids.inference._spectral._lapack import solve_and_invert
 from rsdcm_bids.inference._spectral._model import (
     Model,
     Spectra,
-    noise_columns,
     response_columns,
     spectra,
 )
@@ -188,9 +187,7 @@ def evaluate(
     gradient[:, response_columns(at)] = (
         -2 * np.einsum("bi,bid->id", each.by_response / r, factors.response_slopes).real
     )
-    gradient[:, noise_columns(at)] = np.einsum(
-        "bi,bid->id", m - each.squared_error / r, factors.measurement_slopes
-    )
+    by.noise[:] = (m - each.squared_error / r).sum(0)
     by.colour[:] += bins.count @ factors.drive_slope
     by.colour[:] += (factors.drive_weight_slopes * innovation).sum(0)
     if model.noise != "var":

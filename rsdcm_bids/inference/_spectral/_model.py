@@ -15,10 +15,8 @@ from rsdcm_bids.model._hrf import transfer_functions
 
 REFERENCE = 2 * np.pi * 0.04
 """rad/s, mid-band. Here a change of colour leaves the power as it is, which decouples the gain."""
-NOISE_KNEE = 2 * np.pi * 0.03
-"""rad/s. 1/f noise levels off below this, so that its variance is finite."""
-NOISE_PIVOT = 2 * np.pi * 0.18
-"""rad/s. The ratio of 1/f to white noise is stated here, where noise dominates."""
+PINK_KNEE, PINK_PIVOT = 2 * np.pi * 0.03, 2 * np.pi * 0.18
+"""rad/s. 1/f noise levels off below the first, and its ratio to white is stated at the second."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,9 @@ class Model:
     shared: np.ndarray
     shared_spectra: np.ndarray
     """The fixed patterns V [region, pattern] of noise that regions share, and their spectra F."""
-    delays_signals: bool = True
-    """False only in models saved in format 1, whose common signals reach all regions at once."""
+    pink: np.ndarray | None = None
+    """Only models saved in format 1 have it: each region's log ratio of 1/f noise to white. Their
+    common signals also reach all regions at once."""
 
     def at(self, omega: np.ndarray, responses: np.ndarray) -> "Model":
         """The same model at other frequencies."""
@@ -72,8 +71,6 @@ class Spectra:
     response_slopes: np.ndarray
     """∂H by the `response_columns`."""
     measurement: np.ndarray
-    measurement_slopes: np.ndarray
-    """∂ log R by the `noise_columns`."""
     drive_shapes: np.ndarray
     drive_weights: np.ndarray
     """1 / W = shapes [frequency, term] @ weights [term, region]. Few terms keep K cheap."""
@@ -97,11 +94,6 @@ BLIND_VARIANCE = 1e4
 def response_columns(at: Parameters) -> np.ndarray:
     """The columns of θ on which H depends, from the `columns` of all parameters."""
     return np.r_[at.gain, at.colour, at.shape]
-
-
-def noise_columns(at: Parameters) -> np.ndarray:
-    """Those on which R depends."""
-    return np.r_[at.noise, at.pink]
 
 
 def _drive(noise: str, omega: np.ndarray, colour: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -135,10 +127,12 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
     response_slopes = np.dstack(
         [response, offset_slope / 2 * response, scale[:, None] * model.basis[:, None, 1:]]
     )
-    pink = np.exp(p.pink) * np.sqrt((NOISE_PIVOT**2 + NOISE_KNEE**2) / (omega**2 + NOISE_KNEE**2))
+    measurement = np.tile(np.exp(p.noise), (len(omega), 1))
     advance = np.exp(1j * omega * p.delay)
     loadings = np.broadcast_to(p.loadings, (len(omega), *p.loadings.shape))
-    if not model.delays_signals:
+    if model.pink is not None:
+        slope = np.sqrt((PINK_PIVOT**2 + PINK_KNEE**2) / (omega**2 + PINK_KNEE**2))
+        measurement *= 1 + np.exp(model.pink) * slope
         loadings = advance[..., None] * loadings
     blind = np.full((len(omega), model.blind.shape[1]), BLIND_VARIANCE)
     return Spectra(
@@ -148,8 +142,7 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
         np.hstack([model.common, model.shared_spectra, blind]),
         response,
         response_slopes,
-        np.exp(p.noise) * (1 + pink),
-        np.dstack([np.ones_like(pink), pink / (1 + pink)]),
+        measurement,
         shapes,
         weights,
         weight_slopes,

@@ -25,9 +25,7 @@ class Parameters(NamedTuple):
     colour: np.ndarray
     """log(-λ) or β of the drive W."""
     noise: np.ndarray
-    """The log variance of white measurement noise."""
-    pink: np.ndarray
-    """The log ratio of 1/f measurement noise to white."""
+    """The log variance of the measurement noise R."""
     shape: np.ndarray
     """Weights on the response's principal components, [region, component]."""
 

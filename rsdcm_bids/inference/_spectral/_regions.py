@@ -47,21 +47,21 @@ COLOUR = {
 RATE_SPREAD = 0.1
 """Hz². The most that `var`'s rates may vary. They set each region's units, and a rate far above
 the band cannot be measured, so fast rates must stay close together."""
-LEVEL = Belief(np.log(0.1), 4.0, 0.3)
-PINK = Belief(-1.5, 2.0, 0.2)
-ABSENT = Belief(-30.0, FIXED, FIXED, SET)
+NOISE = Belief(np.log(0.1), 4.0, 0.3)
+UNSEEN_NOISE = NOISE._replace(level=1.0, firm=True)
+"""Without fast frequencies little shows the noise, and many edges would explain it away."""
 SHAPE = Belief(0.0, 0.3, 1.0, firm=True)
 
 
-def beliefs(signals: int, settings: Settings, temper: float) -> list[Belief]:
+def beliefs(signals: int, settings: Settings, temper: float, has_fast: bool) -> list[Belief]:
     """In the order of θ: self-connection, each common signal's loading, the local parameters."""
-    noise = [LEVEL, PINK]
+    noise = NOISE if has_fast else UNSEEN_NOISE
     if settings.snr is not None:
-        noise = [Belief(-np.log(settings.snr), FIXED, FIXED, SET), ABSENT]
+        noise = Belief(-np.log(settings.snr), FIXED, FIXED, SET)
     loadings = [GLOBAL_LOADING, *[LOADING] * signals][:signals]
     # Tempering is meant for the edges. It must not hold the delays back, or they go into A.
     delay = DELAY._replace(spread=DELAY.spread / temper)
-    return [DECAY, *loadings, GAIN, delay, COLOUR[settings.noise], *noise, *[SHAPE] * N_COMPONENTS]
+    return [DECAY, *loadings, GAIN, delay, COLOUR[settings.noise], noise, *[SHAPE] * N_COMPONENTS]
 
 
 def initial_groups(n: int, held: list[Belief]) -> Groups:

@@ -100,7 +100,6 @@ def describe(
             "blind": model.blind[back],
             "shared": model.shared[back],
             "shared_spectra": model.shared_spectra,
-            "delays_signals": np.array(True),
             "gain": search.current.gain,
             "outside_frequency": problem.outside[0],
             "outside_power": problem.outside[1][:, back],

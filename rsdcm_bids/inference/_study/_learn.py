@@ -173,9 +173,8 @@ def learn(
 
     protocol = measure_protocol(scans, shares, n, settings)
     weights = choose_weights(scans, people, protocol, run)
-    held = _regions.beliefs(protocol.signals, settings, 1.0)
     batch = 2 * thread_count(settings.n_jobs)
-    cohort = Cohort([], np.zeros((n, n)), held, weights, run, batch, tick)
+    cohort = Cohort([], np.zeros((n, n)), protocol.held, weights, run, batch, tick)
     with SpooledTemporaryFile(SHELF_BYTES) as file:
         fitter = _start(scans, shares, protocol, cohort, Shelf(file))
         converged, search = _converge(fitter, scans, protocol), fitter.search

@@ -10,6 +10,7 @@ from rsdcm_bids.inference._spectral import _common, _preprocessing
 from rsdcm_bids.inference._spectral._blur import Blur, Curve, distances, estimate_blur
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._problem import Problem, fast_cospectrum, prepare
+from rsdcm_bids.inference._spectral._regions import Belief, beliefs
 from rsdcm_bids.inference._spectral._start import initial_model
 
 SAME_LOW, SAME_HIGH = 0.005, 0.9
@@ -29,6 +30,11 @@ class Protocol:
     @property
     def signals(self) -> int:
         return 1 if self.settings.common_signals is None else self.settings.common_signals
+
+    @property
+    def held(self) -> list[Belief]:
+        """The beliefs about the regions' parameters, before any scan is seen."""
+        return beliefs(self.signals, self.settings, 1.0, self.fast is not None)
 
     def blur(self, regions: np.ndarray) -> Blur | None:
         positions = self.settings.positions

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsdcm_bids.inference._spectral._regions import Belief, beliefs
 from rsdcm_bids.inference._study._protocol import Protocol
 from rsdcm_bids.inference._study._reference import Reference
 from rsdcm_bids.inference._study._variation import Variation
@@ -34,7 +33,3 @@ class Study:
     people: int
     rounds: int
     converged: bool
-
-    @property
-    def held(self) -> list[Belief]:
-        return beliefs(self.protocol.signals, self.protocol.settings, 1.0)

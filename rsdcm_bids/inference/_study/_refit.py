@@ -67,7 +67,7 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     centre = study.centre[entries(regions, study.centre)]
     model = study.protocol.model(problem, regions)[0]
     search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
-    prior = study.variation.prior(centre, regions, study.held)
+    prior = study.variation.prior(centre, regions, study.protocol.held)
     converged, rounds = settle(search, prior, centre, RENEWALS)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)

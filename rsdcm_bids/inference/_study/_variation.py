@@ -20,9 +20,9 @@ START = 0.03
 """Hz², summed over a region's inputs: the variance between people before any is learned."""
 MIN_SD = 0.008
 """Hz. No kind of edge is taken to vary less between people."""
-DIFFUSE_SHARE = 1.3
-"""Nor by less than this many times a single fit's diffuse background. Tempered data understate the
-variance, and untempered data take the model's errors for it."""
+DIFFUSE_SHARE, MAX_DIFFUSE_SD = 1.3, 0.08
+"""Nor by less than this many times a single fit's diffuse background, up to this many Hz. Tempered
+data understate the variance, and untempered data take the model's errors for it."""
 MIN_SPREAD = 0.05
 """The least variance between people of a region's parameter, as a share of that between regions."""
 STEP = 0.6
@@ -61,7 +61,8 @@ def _apart(n: int) -> np.ndarray:
 
 
 def _least(n: int, weights: Weights) -> float:
-    return MIN_SD**2 + DIFFUSE_SHARE * initial_population(n, weights.person).background
+    diffuse = DIFFUSE_SHARE * initial_population(n, weights.person).background
+    return MIN_SD**2 + min(diffuse, MAX_DIFFUSE_SD**2)
 
 
 def initial_variation(odds: np.ndarray, held: list[Belief], weights: Weights) -> Variation:

@@ -14,7 +14,7 @@ from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._protocol import Protocol
 
 PILOTS = 5
-KA = 2.0
+SHARED_ERROR = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Weights:
     @property
     def discount(self) -> float:
         """What the model gets wrong in one person it gets wrong in all, and that does not average
-        out. At full misfit, N people therefore count as √N."""
-        return (KA * self.people**0.5) ** self.misfit
+        out. At full misfit, N people therefore count as √N / SHARED_ERROR."""
+        return (SHARED_ERROR * self.people**0.5) ** self.misfit
 
     @property
     def population(self) -> float:
