@@ -30,7 +30,10 @@ def spectral(**options: Any) -> Estimate:
 
 def late(series: np.ndarray, t_r: float) -> np.ndarray:
     """Each region delayed by its own time, between -1 and 1 s."""
-    seconds = np.random.default_rng(0).uniform(-1, 1, series.shape[1])
+    return delayed(series, t_r, np.random.default_rng(0).uniform(-1, 1, series.shape[1]))
+
+
+def delayed(series: np.ndarray, t_r: float, seconds: np.ndarray) -> np.ndarray:
     times = np.arange(len(series)) * t_r
     columns = zip(series.T, seconds, strict=True)
     return np.transpose([np.sinc((times[:, None] - s - times) / t_r) @ y for y, s in columns])

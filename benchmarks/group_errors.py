@@ -1,8 +1,9 @@
-"""False positives and power of the group level, on SparseDCM fits of simulated BOLD.
+"""False positives and power of the group level, on simulated BOLD.
 
-Each condition is a pool of simulated people, fitted once. A study draws its two groups from two
-pools without replacement. Each study is thus an honest sample, but studies share people, so the
-rates are less certain than their number suggests.
+Each condition is a pool of simulated people. A study model is learned from 20 of them and 20
+controls, and both pools are refitted under it. A study draws its two groups from the two pools
+without replacement. Studies thus share people and a prior, so the rates are less certain than their
+number suggests.
 """
 
 import argparse
@@ -11,7 +12,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from rsdcm_bids import SparseDCM
+from benchmarks._tools import delayed
+from rsdcm_bids import GroupDCM, SparseDCM
 from rsdcm_bids.analysis.group._edges import ALPHA, fit_edges
 from rsdcm_bids.analysis.group._quality import bias_allowance, edge_estimates, log_precision
 from rsdcm_bids.model import paper_network, simulate_bold
@@ -26,7 +28,8 @@ DIFFERENCE = 0.2
 PERMUTATIONS = 199
 TRANSIT_TIME = 2
 """Its column among the Balloon parameters."""
-ANALYSES = ("Default", "--no-quality-adjustment", "Plain test of stat-effective")
+LEARNED_FROM = 20
+ANALYSES = ("With the quality allowance", "Without", "Plain test of stat-effective")
 EDGES = ~np.eye(7, dtype=bool)
 
 
@@ -41,6 +44,8 @@ class Condition:
     change: float = DIFFERENCE
     slow_regions: tuple[int, ...] = ()
     """Their transit time is longer by half, which is two standard deviations of its prior."""
+    late_regions: tuple[int, ...] = ()
+    """They come a second late."""
 
 
 CONDITIONS = {
@@ -58,9 +63,11 @@ CONDITIONS = {
     "an edge stronger, mixed quality, a fifth worse": Condition(
         n_volumes=240, snr=8.0, changed_edge=(4, 0), spread=1.5, control="mixed control"
     ),
+    "two regions a second late": Condition(late_regions=(0, 3)),
 }
 
 
+@cache
 def simulate_person(name: str, person: int) -> np.ndarray:
     condition = CONDITIONS[name]
     rng = np.random.default_rng([list(CONDITIONS).index(name), person])
@@ -74,7 +81,8 @@ def simulate_person(name: str, person: int) -> np.ndarray:
     balloon = draw_parameters(rng, 7)
     balloon[list(condition.slow_regions), TRANSIT_TIME] *= 1.5
     length, snr = condition.spread ** rng.uniform(-1, 1, 2) * (condition.n_volumes, condition.snr)
-    return simulate_bold(network, round(length), T_R, snr=snr, balloon=balloon, random_state=rng)
+    series = simulate_bold(network, round(length), T_R, snr=snr, balloon=balloon, random_state=rng)
+    return delayed(series, T_R, np.isin(np.arange(7), condition.late_regions))
 
 
 @dataclass(frozen=True)
@@ -87,15 +95,27 @@ class Pool:
     precision: np.ndarray
 
 
-def fit_pool(name: str, people: range, method: str) -> Pool:
-    models = [SparseDCM(T_R, method=method).fit(simulate_person(name, k)) for k in people]
+def as_pool(models: list[SparseDCM]) -> Pool:
     estimates, variances = zip(*map(edge_estimates, models), strict=True)
     return Pool(
         np.array([model.connectivity_[EDGES] for model in models]),
         np.array(estimates)[:, EDGES],
-        None if method == "em" else np.array(variances)[:, EDGES],
+        None if variances[0] is None else np.array(variances)[:, EDGES],
         np.array([log_precision(model) for model in models]),
     )
+
+
+@cache
+def single_fits(name: str, people: range, method: str) -> Pool:
+    return as_pool([SparseDCM(T_R, method=method).fit(simulate_person(name, k)) for k in people])
+
+
+def fit_pools(names: list[str], people: range, method: str) -> list[Pool]:
+    if method != "study":
+        return [single_fits(name, people, method) for name in names]
+    scans = [[simulate_person(name, k) for k in people] for name in names]
+    study = GroupDCM(T_R).fit([series for own in scans for series in own[:LEARNED_FROM]])
+    return [as_pool([study.fit_scan(series) for series in own]) for own in scans]
 
 
 def run_study(pools: list[Pool], sizes: tuple[int, int], seed: int) -> list[np.ndarray]:
@@ -148,23 +168,20 @@ def summarise_mean(pool: Pool, n_people: int, n_studies: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=200, help="in each pool")
+    parser.add_argument("--people", type=int, default=400, help="in each pool")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first person")
     parser.add_argument("--studies", type=int, default=500)
-    parser.add_argument("--method", choices=["spectral", "em"], default="spectral")
+    parser.add_argument("--method", choices=["study", "spectral", "em"], default="study")
     names = [name for name in CONDITIONS if not name.endswith("control")]
     parser.add_argument("--conditions", nargs="+", choices=names, default=names)
     args = parser.parse_args()
-    pool = cache(
-        partial(fit_pool, people=range(args.first, args.first + args.people), method=args.method)
-    )
-    print(summarise_mean(pool("control"), 20, args.studies))
+    people = range(args.first, args.first + args.people)
+    print(summarise_mean(*fit_pools(["control"], people, args.method), 20, args.studies))
     print("Second group", "People", *ANALYSES, sep=" | ")
     for name in args.conditions:
         condition = CONDITIONS[name]
-        pools = [pool(condition.control), pool(name)]
-        is_null = not (condition.changed_edge or condition.slow_regions)
-        for sizes in [(20, 20), (30, 10), (50, 50)] if is_null else [(20, 20)]:
+        pools = fit_pools([condition.control, name], people, args.method)
+        for sizes in [(20, 20)] if condition.changed_edge else [(20, 20), (30, 10), (50, 50)]:
             if max(sizes) <= args.people / 2:
                 found = np.array([run_study(pools, sizes, seed) for seed in range(args.studies)])
                 cells = [summarise(own, condition) for own in found.swapaxes(0, 1)]

@@ -200,14 +200,16 @@ def split_runs(series: Any, sample_mask: Any) -> tuple[list[Any], list[Any]]:
     return list(series), list(sample_mask)
 
 
-def check_runs(series: Any, sample_mask: Any) -> tuple[list[Run], list[str] | None]:
-    """Centred runs and the regions' names, if the tables have any."""
+def check_runs(
+    series: Any, sample_mask: Any, numbers: list[int] | None = None
+) -> tuple[list[Run], list[str] | None]:
+    """Centred runs and the regions' names, if any. Messages call unnamed columns by `numbers`."""
     tables, masks = split_runs(series, sample_mask)
     names = next(filter(None, map(region_names, tables)), None)
     runs: list[Run] = []
     for number, (table, mask) in enumerate(zip(tables, masks, strict=True), 1):
         what = f"Run {number}" if len(tables) > 1 else "The series"
-        runs.append(_check_run(table, mask, what))
+        runs.append(_check_run(table, mask, what, numbers))
         same_names = region_names(table) in (None, names)
         if not same_names or runs[-1].series.shape[1] != runs[0].series.shape[1]:
             raise InputError(
@@ -217,12 +219,15 @@ def check_runs(series: Any, sample_mask: Any) -> tuple[list[Run], list[str] | No
     return runs, names
 
 
-def _label(names: list[str] | None, column: int) -> str:
-    return f"region {names[column]!r}" if names else f"column {column} (counting from 0)"
+def _label(names: list[Any] | None, column: int) -> str:
+    """`names` may be the numbers that the columns had before some were left out."""
+    label = names[column] if names else column
+    return f"region {label!r}" if isinstance(label, str) else f"column {label} (counting from 0)"
 
 
-def _check_run(table: Any, mask: Any, what: str) -> Run:
+def _check_run(table: Any, mask: Any, what: str, numbers: list[int] | None) -> Run:
     names = region_names(table)
+    labels = names or numbers
     values = as_numbers(table, what)
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(
@@ -244,14 +249,14 @@ def _check_run(table: Any, mask: Any, what: str) -> Run:
     if not np.isfinite(kept).all():
         row, column = np.argwhere(~np.isfinite(kept))[0]
         if np.isnan(kept[:, column]).all():
-            raise InputError(f"{what} is all missing (NaN) in {_label(names, column)}. Drop it.")
+            raise InputError(f"{what} is all missing (NaN) in {_label(labels, column)}. Drop it.")
         raise InputError(
             f"{what} has a missing (NaN) or infinite value at volume {np.flatnonzero(keep)[row]}"
-            f" (counting from 0) of {_label(names, column)}. Repair it, or censor the whole volume."
+            f" (counting from 0) of {_label(labels, column)}. Repair it, or censor the volume."
         )
     constant = np.ptp(kept, axis=0) <= 1e-13 * abs(kept).max(0)
     if constant.any():
-        raise InputError(f"{what} is constant in {_label(names, constant.argmax())}. Drop it.")
+        raise InputError(f"{what} is constant in {_label(labels, constant.argmax())}. Drop it.")
     return Run(np.where(keep[:, None], values - kept.mean(0), 0.0), keep)
 
 
@@ -285,7 +290,7 @@ def check_region_count(settings: Settings, regions: int) -> None:
         )
 
 
-def check_fittable(runs: list[Run], names: list[str] | None, settings: Settings) -> None:
+def check_fittable(runs: list[Run], names: list[Any] | None, settings: Settings) -> None:
     """Refuse data that can be scored but cannot carry a model."""
     pooled = np.vstack([run.series[run.keep] for run in runs])
     count, regions = pooled.shape

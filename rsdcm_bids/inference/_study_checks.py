@@ -89,8 +89,9 @@ class Regions:
         tables, masks = _checks.split_runs(series, sample_mask)
         tables = [self._align(table) for table in tables]
         present = np.all([table.notna().any() | table.isna().all(axis=None) for table in tables], 0)
-        runs, _ = _checks.check_runs([table.loc[:, present] for table in tables], masks)
-        return Scan(runs, np.flatnonzero(present), float(t_r))
+        own = np.flatnonzero(present)
+        runs, _ = _checks.check_runs([table.iloc[:, own] for table in tables], masks, own.tolist())
+        return Scan(runs, own, float(t_r))
 
     def _align(self, table: Any) -> pd.DataFrame:
         own, values = _checks.region_names(table), _checks.as_numbers(table, "The series")
@@ -102,7 +103,7 @@ class Regions:
                     f"The series has {values.shape[1]} columns, but the study has {self.count}"
                     " regions. Keep a missing region's column, and fill it with NaN."
                 )
-            return pd.DataFrame(values, columns=self.names or [str(i) for i in range(self.count)])
+            return pd.DataFrame(values, columns=self.names)
         known = set(self.names)
         if foreign := [name for name in own if name not in known]:
             raise InputError(f"The study has no region {foreign[0]!r}. Rename or drop the column.")
@@ -156,7 +157,8 @@ def align_settings(options: dict[str, Any], settings: Settings, regions: Regions
 
 def check_scan(scan: Scan, regions: Regions, settings: Settings) -> None:
     check_size(len(scan.regions), sum(len(run.keep) for run in scan.runs))
-    _checks.check_fittable(scan.runs, regions.names_of(scan), settings.of_regions(scan.regions))
+    labels = regions.names_of(scan) or scan.regions.tolist()
+    _checks.check_fittable(scan.runs, labels, settings.of_regions(scan.regions))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,8 @@ class GroupDCM(BaseEstimator):
     connectivity_, connectivity_sd_, inclusion_probability_, direction_probability_, delay_
         As for `SparseDCM`, of the population. NaN for regions that no scan has.
     between_sd_ : ndarray of shape (n_regions, n_regions)
-        Each edge's standard deviation between people, in Hz.
+        Each edge's standard deviation between people, in Hz. On the diagonal, that of a region's
+        decay about the person's mean decay.
     models_ : list of SparseDCM
         Each scan's fit under the study's prior, over the regions that the scan has. Its
         `inclusion_probability_` and `support_` are the population's.

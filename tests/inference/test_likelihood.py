@@ -15,7 +15,7 @@ NOISES = ["white", "ar", "var", "powerlaw"]
 
 
 def problem(noise, signals=2, blind=0):
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     bins = pool([rng.standard_normal((1, 90, N)), rng.standard_normal((2, 61, N))], 2.0, (0, 0.2))
     theta = 0.3 * rng.standard_normal((N, N + signals + N_LOCAL))
     theta[:, :N] -= 0.8 * np.eye(N)

@@ -38,6 +38,17 @@ def test_an_unannounced_filter_is_found(bold, band_pass, top, censor):
     assert rmse(model.connectivity_, TRUTH) < 0.135
 
 
+def test_a_short_filtered_scan_of_many_regions_does_not_resonate():
+    rng = np.random.default_rng(0)
+    patterns = rng.standard_normal((60, 60)) * np.arange(1, 61)[:, None] ** -0.9
+    first, second = (brick_wall(rng.standard_normal((110, 60))) @ patterns for _ in range(2))
+    model = SparseDCM(2.0).fit(first)
+    assert model.converged_
+    assert np.linalg.eigvals(model.connectivity_).real.max() < -0.05
+    assert abs(model.unshrunk_connectivity_).max() < 5
+    assert model.score(second) > 2 * model.score(first)
+
+
 def test_removed_drifts_are_left_out_of_the_band(bold):
     cosines = np.cos(np.pi * np.outer(np.arange(600) + 0.5, np.arange(19)) / 600)  # to 1/128 Hz
     cleaned = bold - cosines @ np.linalg.lstsq(cosines, bold)[0]

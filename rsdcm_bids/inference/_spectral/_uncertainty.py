@@ -49,15 +49,19 @@ def doubted(search: Search, blur: Blur | None) -> Sites:
     return widened(search.cavity, OVERCONFIDENCE, leak**2)
 
 
+def generous(population: Population) -> Population:
+    """With every edge given the benefit of the doubt."""
+    return replace(population, density=1 - (1 - BENEFIT) ** 2, both=BENEFIT / (2 - BENEFIT))
+
+
 def _sd(cavity: Sites, population: Population, hints: Hints, search: Search) -> np.ndarray:
     """The root mean square distance of the truth from the estimate.
 
     A tempered fit needs little benefit of the doubt: its background keeps every interval open.
     """
     benefit, estimate = search.temper**2, search.connectivity
-    generous = replace(population, density=1 - (1 - BENEFIT) ** 2, both=BENEFIT / (2 - BENEFIT))
     plain = weigh(cavity, population, hints)
-    present = weigh(cavity, generous, hints).probability
+    present = weigh(cavity, generous(population), hints).probability
     present = plain.probability + benefit * np.maximum(present - plain.probability, 0)
     scaled = widened(cavity, 1, SCALE_DOUBT**2 * (population.slab + population.mean**2))
     # Every edge is there, unless the anatomy forbids it.

@@ -12,13 +12,13 @@ from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._problem import relative_odds
 from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch, Search
 from rsdcm_bids.inference._spectral._start import starting_point
-from rsdcm_bids.inference._spectral._summary import total_delay, unshrunk
+from rsdcm_bids.inference._spectral._summary import unshrunk
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially, thread_count
-from rsdcm_bids.inference._spectral._uncertainty import uncertainty
 from rsdcm_bids.inference._study._consensus import Cohort, Consensus
 from rsdcm_bids.inference._study._member import Member, Shelf, entries, stabilised
+from rsdcm_bids.inference._study._network import describe_population
 from rsdcm_bids.inference._study._protocol import Protocol, measure_protocol
-from rsdcm_bids.inference._study._records import Network, Study
+from rsdcm_bids.inference._study._records import Study
 from rsdcm_bids.inference._study._reference import Departures, Reference
 from rsdcm_bids.inference._study._refit import settle
 from rsdcm_bids.inference._study._variation import initial_variation
@@ -110,30 +110,6 @@ def _converge(fitter: _PopulationFitter, scans: Sequence[Scan], protocol: Protoc
     return False
 
 
-def _network(fitter: _PopulationFitter, protocol: Protocol) -> Network:
-    search, own = fitter.search, np.eye(fitter.n, dtype=bool)
-    blur = protocol.blur(np.arange(fitter.n))
-    sd, inclusion, direction = uncertainty(search, fitter.population, fitter.hints, blur)
-    allowed, people = fitter.hints.odds > 0, search.cohort.people
-
-    def edges(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
-        return np.where(people > 0, np.where(own, diagonal, matrix * allowed), np.nan)
-
-    squares = np.zeros(fitter.n)
-    for member in search.cohort.members:
-        squares[member.regions] += member.share * member.offset.diagonal() ** 2
-    between = squares / np.maximum(people.diagonal() - 1, 1)
-    error = search.posterior.grouped_variance[:, 0] + between / people.diagonal()
-    return Network(
-        edges(search.connectivity, search.theta.diagonal()),
-        edges(sd, np.sqrt(error)),
-        edges(inclusion, 1.0),
-        np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
-        edges(np.sqrt(search.variation.edges), np.sqrt(between)),
-        total_delay(search.theta),
-    )
-
-
 def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
     """From each person's fit about `centre`, which is what a new scan's will be."""
     cohort, variation = consensus.cohort, consensus.variation
@@ -163,7 +139,7 @@ def learn(
     progress: StudyProgress | None = None,
 ) -> Study:
     """`shares` are of a person. Each of the `n` regions is in some scan."""
-    people, rounds = round(shares.sum()), 0
+    rounds = 0
 
     def tick(done: int) -> None:
         nonlocal rounds
@@ -172,15 +148,15 @@ def learn(
             progress(rounds, done, len(scans))
 
     protocol = measure_protocol(scans, shares, n, settings)
-    weights = choose_weights(scans, people, protocol, run)
+    weights = choose_weights(scans, shares, protocol, run)
     batch = 2 * thread_count(settings.n_jobs)
     cohort = Cohort([], np.zeros((n, n)), protocol.held, weights, run, batch, tick)
     with SpooledTemporaryFile(SHELF_BYTES) as file:
         fitter = _start(scans, shares, protocol, cohort, Shelf(file))
         converged, search = _converge(fitter, scans, protocol), fitter.search
         # The population's prior holds back a part of what all have. People get it in full.
-        centre = stabilised(search.theta + cohort.offsets(search.theta) / people)
-        network, reference = _network(fitter, protocol), _reference(search, centre)
+        centre = stabilised(search.theta + cohort.offsets(search.theta) / weights.people)
+        network, reference = describe_population(fitter, protocol), _reference(search, centre)
     return Study(
         protocol,
         weights.person,
@@ -188,7 +164,7 @@ def learn(
         centre,
         search.variation,
         reference,
-        people,
+        weights.people,
         fitter.rounds,
         converged,
     )

@@ -80,6 +80,13 @@ class _MeanCorrelation:
         return np.divide(self.total, self.frequencies, out=identity, where=self.frequencies > 0)
 
 
+def at_quantiles(values: np.ndarray, shares: np.ndarray, count: int) -> list[int]:
+    """The scans in the middles of `count` equal parts of the people, sorted by `values`."""
+    order, levels = np.argsort(values), (np.arange(count) + 0.5) / count
+    people = shares[order].cumsum()
+    return order[np.searchsorted(people, levels * people[-1] - 1e-9)].tolist()
+
+
 def _look(scan: Scan) -> tuple[list[np.ndarray], _preprocessing.Passband]:
     bridged = [_preprocessing.bridge(run) for run in _preprocessing.standardise(scan.runs)]
     return bridged, _preprocessing.find_passband(bridged, scan.t_r)
@@ -106,7 +113,8 @@ def measure_protocol(
         fast, frequencies = fast_cospectrum(bridged, scan.t_r, passband)
         if fast is not None:
             mixed.add(scan.regions, fast, share * frequencies)
-    low, high = settings.band or np.median(bands, axis=0).tolist()
+    middle = [at_quantiles(ends, shares, 1)[0] for ends in np.transpose(bands)]
+    low, high = settings.band or [bands[at][end] for end, at in enumerate(middle)]
     protocol = Protocol(settings, (low, high), _curve(mixed, settings.positions))
 
     for scan, share in zip(scans, shares, strict=True):

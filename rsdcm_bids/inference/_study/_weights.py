@@ -11,7 +11,7 @@ from rsdcm_bids.inference._spectral._fit import start_fit
 from rsdcm_bids.inference._spectral._preprocessing import standardise
 from rsdcm_bids.inference._spectral._temper import pilot_temper, steady_temper
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially
-from rsdcm_bids.inference._study._protocol import Protocol
+from rsdcm_bids.inference._study._protocol import Protocol, at_quantiles
 
 PILOTS = 5
 SHARED_ERROR = 2.0
@@ -23,7 +23,7 @@ class Weights:
     """Of each scan's likelihood. It is the same for all, so a longer scan says more."""
     misfit: float
     """From 0, where a sparse network explains the scans, to 1, where the weight is steady."""
-    people: float
+    people: int
 
     @property
     def discount(self) -> float:
@@ -43,7 +43,7 @@ def _smoothness(scan: Scan) -> float:
 
 
 def choose_weights(
-    scans: Sequence[Scan], people: float, protocol: Protocol, run: Runner
+    scans: Sequence[Scan], shares: np.ndarray, protocol: Protocol, run: Runner
 ) -> Weights:
     """The median over pilots that span the study, whatever the order of its scans."""
 
@@ -52,8 +52,7 @@ def choose_weights(
         temper = protocol.settings.temper or pilot_temper(start_fit(problem, 1.0, run_serially))
         return temper, steady_temper(problem)
 
-    count = min(PILOTS, len(scans))
-    ranks = ((np.arange(count) + 0.5) * len(scans) / count).astype(int)
-    chosen = np.argsort([_smoothness(scan) for scan in scans])[ranks]
-    temper, steady = np.median(run([partial(pilot, scans[int(at)]) for at in chosen]), axis=0)
+    people, smoothness = round(shares.sum()), np.array([_smoothness(scan) for scan in scans])
+    chosen = at_quantiles(smoothness, shares, min(PILOTS, people))
+    temper, steady = np.median(run([partial(pilot, scans[at]) for at in chosen]), axis=0)
     return Weights(float(temper), float(min(abs(np.log(temper) / np.log(steady)), 1)), people)
