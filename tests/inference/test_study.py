@@ -108,6 +108,14 @@ def test_deviations_are_z_scores_that_single_out_a_changed_edge(study):
     assert z[2, 1] == z[APART].min() < -3
 
 
+def test_a_late_region_leaves_the_unshrunk_edges_as_they_were(study):
+    series = person(60, change=0.0, t_r=1.0, volumes=1201)[1]
+    late = np.where(np.arange(4) == 1, series[:-1], series[1:])
+    models = [study.fit_scan(own[::2]) for own in (series[1:], late)]
+    change = models[1].unshrunk_connectivity_ - models[0].unshrunk_connectivity_
+    assert abs(change[APART]).max() < 0.05
+
+
 def test_a_single_fit_has_no_deviation(study, people):
     with pytest.raises(InputError, match="not fitted under this study"):
         study.deviation(SparseDCM(2.0).fit(people[1][0]))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rsdcm_bids.inference._records import Fit
+from rsdcm_bids.inference._spectral._edges import Sites
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._likelihood import observed_cost
 from rsdcm_bids.inference._spectral._model import REFERENCE
@@ -46,9 +47,9 @@ def total_delay(theta: np.ndarray) -> np.ndarray:
     return delay - delay.mean()
 
 
-def unshrunk(search: Search) -> tuple[np.ndarray, np.ndarray]:
+def unshrunk(search: Search, cavity: Sites) -> tuple[np.ndarray, np.ndarray]:
     """Each edge's estimate and standard error without its own prior. The decays keep theirs."""
-    estimate, variance, _ = search.cavity.moments()
+    estimate, variance, _ = cavity.moments()
     np.fill_diagonal(estimate, np.diag(search.theta))
     np.fill_diagonal(variance, search.posterior.grouped_variance[:, 0])
     return estimate, np.sqrt(variance)
@@ -58,13 +59,23 @@ def summarise(state: Fitter[ScanSearch]) -> Fit:
     """The model that was fitted under the sparse prior."""
     search = state.search
     doubts = uncertainty(search, state.population, state.hints, search.problem.blur)
-    return describe(search, doubts, _log_evidence(state), state.converged, state.rounds)
+    return describe(
+        search, search.cavity, doubts, _log_evidence(state), state.converged, state.rounds
+    )
 
 
 def describe(
-    search: ScanSearch, doubts: Uncertainty, log_evidence: float, converged: bool, rounds: int
+    search: ScanSearch,
+    cavity: Sites,
+    doubts: Uncertainty,
+    log_evidence: float,
+    converged: bool,
+    rounds: int,
 ) -> Fit:
-    """The model at the end of a search that has checked `has_exploded`."""
+    """The model at the end of a search that has checked `has_exploded`.
+
+    `cavity` gives the unshrunk estimates.
+    """
     n = len(search.theta)
     problem, model = search.problem, search.model
     back, identity = np.argsort(problem.order), np.eye(n, dtype=bool)
@@ -78,7 +89,7 @@ def describe(
     theta = np.hstack([connectivity, search.theta[back, n:]])
     sd, probability, direction = doubts
     probability = edges(probability, 1.0)
-    estimate, error = unshrunk(search)
+    estimate, error = unshrunk(search, cavity)
     local, basis = unpack(theta), response_basis()
     shapes = zip(local.delay, basis[0] + local.shape @ basis[1:], strict=True)
     mixing = {} if problem.mixing is None else {"mixing": problem.mixing[square]}

@@ -6,6 +6,9 @@ import numpy as np
 
 from rsdcm_bids.inference._records import Fit, Scan
 from rsdcm_bids.inference._spectral._direction import stronger
+from rsdcm_bids.inference._spectral._edges import Sites
+from rsdcm_bids.inference._spectral._parameters import columns
+from rsdcm_bids.inference._spectral._posterior import posterior
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._search import ScanSearch, Search
 from rsdcm_bids.inference._spectral._summary import data_cost, describe
@@ -19,6 +22,8 @@ RENEWALS = (1, 3)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
 TOLERANCE = 0.02
 """The change of A in the last round, as a share of its departure from the study's."""
+FREE_DELAY = 9.0
+"""s². The variance of a delay about which nothing is believed."""
 
 
 def settle(
@@ -34,6 +39,21 @@ def settle(
         elif moved <= TOLERANCE * np.linalg.norm(search.connectivity - centre[:, : len(centre)]):
             return True, rounds
     return False, MAX_ROUNDS
+
+
+def free_of_delays(search: Search, prior: Prior) -> Sites:
+    """What the data say of each pair, without the study's belief in the scan's delays.
+
+    What that belief holds back of a late region's delay goes into its edges, and a group of late
+    responders would seem to have other connections. One Newton step takes it out again.
+    """
+    n, groups = len(search.theta), prior.groups
+    is_delay = groups.column[0] == columns(n, search.model.common.shape[1]).delay
+    spread = np.where(is_delay, FREE_DELAY / search.temper, groups.spread)
+    free = replace(prior, groups=replace(groups, spread=spread))
+    wider = posterior(search.information, search.weight * search.evidence.kept, free, search.run)
+    step = wider.solve(prior.gradient(search.theta) - free.gradient(search.theta))
+    return wider.cavity(search.connectivity + step[:, :n])
 
 
 def _uncertainty(
@@ -71,7 +91,14 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     converged, rounds = settle(search, prior, centre, RENEWALS)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)
-    fit = describe(search, doubts, _log_evidence(search, prior, centre), converged, rounds)
+    fit = describe(
+        search,
+        free_of_delays(search, prior),
+        doubts,
+        _log_evidence(search, prior, centre),
+        converged,
+        rounds,
+    )
     return replace(fit, parameters=fit.parameters | {"study_regions": scan.regions})
 
 

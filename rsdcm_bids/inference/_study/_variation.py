@@ -20,7 +20,7 @@ START = 0.03
 """Hz², summed over a region's inputs: the variance between people before any is learned."""
 MIN_SD = 0.008
 """Hz. No kind of edge is taken to vary less between people."""
-DIFFUSE_SHARE, MAX_DIFFUSE_SD = 1.3, 0.08
+DIFFUSE_SHARE, MAX_DIFFUSE_SD = 1.5, 0.08
 """Nor by less than this many times a single fit's diffuse background, up to this many Hz. Tempered
 data understate the variance, and untempered data take the model's errors for it."""
 MIN_SPREAD = 0.05
