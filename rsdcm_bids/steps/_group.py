@@ -26,7 +26,7 @@ from rsdcm_bids.reports._group import write_group_report
 from rsdcm_bids.steps._group_analysis import run_analysis
 from rsdcm_bids.steps._group_fits import select_fits
 from rsdcm_bids.steps._group_noise import compare_noise
-from rsdcm_bids.steps._group_plan import Plan, describe_design, plan_analysis, read_formula
+from rsdcm_bids.steps._group_plan import NO_FIT, Plan, describe_design, plan_analysis, read_formula
 from rsdcm_bids.steps._group_variables import DatasetSource, Source
 from rsdcm_bids.steps._jobs import Runner, run_in_turn
 from rsdcm_bids.steps._refit import check_prior, doubt_prior, network_of_prior
@@ -96,6 +96,15 @@ def run_group_level(
     apart += ["task"] * (not any(map(source.is_task, formula.columns)))
     # Everything is checked, and said, before anything is fitted or replaced.
     plans = plan_analyses(fits, out_dir, apart, expected, source, options, log)
+    if min_time:
+        reason = f"{NO_FIT} of {min_time:g} s or more"
+        plans = [
+            replace(
+                p,
+                left_out={who: reason if why == NO_FIT else why for who, why in p.left_out.items()},
+            )
+            for p in plans
+        ]
     for plan in plans:
         log("\n".join(describe_design(plan.files.name, plan.design, plan.left_out)))
         warn(plan.warnings, log)

@@ -19,6 +19,9 @@ from rsdcm_bids.steps._group_fits import check_comparable, choose_fits, comparab
 from rsdcm_bids.steps._group_variables import Source, pick
 from rsdcm_bids.tables._covariates import Covariate
 
+NO_FIT = "no fit"
+"""Why a person who was expected is left out."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -73,7 +76,7 @@ def plan_analysis(
     fits, warnings = choose_fits(fits, files.folder.parent)
     columns = {name: source.column(name, fits) for name in formula.columns}
     warnings += [note for own in columns.values() for note in own.notes]
-    left_out = dict.fromkeys(set(expected) - set(by_person(fits)), "no fit")
+    left_out = dict.fromkeys(set(expected) - set(by_person(fits)), NO_FIT)
     plan = _arrange(files, fits, columns, formula, left_out, source.remark)
     return replace(plan, warnings=warnings)
 
@@ -123,7 +126,7 @@ def make_design(
     try:
         return build_design(table, [own for own in columns if columns[own].is_categorical], formula)
     except InputError as error:
-        lost = Counter({"no fit": n_unfitted})
+        lost = Counter({NO_FIT: n_unfitted})
         lost.update(f"no value for {name}" for name in table for _ in set(_gaps(table[name])))
         told = "".join(f" Left out: {count} with {reason}." for reason, count in (+lost).items())
         raise InputError(f"{error}{told}") from None
