@@ -58,7 +58,8 @@ class Progress:
         self.outcomes[key[0]][key[1]] = outcome
         ended = sum(map(len, self.outcomes.values()))
         outcome.log(f"[{ended}/{len(self.labels)}] {self.labels[key]}", seconds)
-        if self.forks and outcome.status == FITTED and not outcome.reused:
+        had_work = outcome.status == FITTED and not outcome.reused
+        if self.forks and had_work and ended < len(self.labels):
             load_libraries()
 
 

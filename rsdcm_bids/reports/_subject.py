@@ -71,7 +71,11 @@ def _write(store: Store, title: str, truth: pd.DataFrame | None) -> Path:
     opening = render(
         "verdicts.html", verdicts=verdicts, several_atlases=several_atlases, notes=notes
     )
-    return write_page(store.report, title, opening, sections)
+    write_page(store.report, title, opening, sections)
+    if not store.report_is_current():
+        # A page that came out the same was not written, and would be drawn again by every call.
+        store.report.touch()
+    return store.report
 
 
 def _section(anchor: str, title: str, build: Callable[[], Markup]) -> Section:

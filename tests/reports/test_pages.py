@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import re
 import shutil
 
@@ -104,6 +105,14 @@ def test_the_group_page_in_the_browser(out, visit):
     assert motion.all_inner_texts() == ["10.50", "2.50", "0.10", "0.05", "n/a", "n/a"]
     page.get_by_role("link", name="sub-5").click()
     assert re.search(r"failed\s+No confounds", page.inner_text("#summary"))
+
+
+def test_a_page_that_comes_out_the_same_is_current_again(out):
+    store = Store(out, "3")
+    text = write_subject_report(out, "3").read_text()
+    os.utime(store.report, (0, 0))
+    assert not store.report_is_current()
+    assert write_subject_report(out, "3").read_text() == text and store.report_is_current()
 
 
 def test_a_damaged_model_costs_only_its_own_section(out, tmp_path):
