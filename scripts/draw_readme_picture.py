@@ -29,10 +29,11 @@ def main() -> None:
         left, middle, right = figure.subplots(1, 3, width_ratios=[1, 1, 1.8])
         plot_connectivity(truth, limit=0.8, label=None, ax=left)
         plot_connectivity(estimate, limit=0.8, ax=middle)
-        plot_brain_edges(estimate * model.support_, PLACES, ax=right)
+        direction = model.direction_probability_
+        plot_brain_edges(estimate * model.support_, PLACES, direction=direction, ax=right)
         left.set_title("A simulated network")
         middle.set_title(f"From a 10-minute scan (r = {rho_ec(estimate, truth):.2f})")
-        right.set_title("The edges judged present")
+        right.set_title("Pairs found, with arrows where the direction is probable")
         PICTURE.parent.mkdir(exist_ok=True)
         figure.savefig(PICTURE, dpi=110)
 
