@@ -82,5 +82,5 @@ class Gaps:
 
 def complete(gaps: list[Gaps], process: Process) -> list[np.ndarray]:
     """Every run, completed under the process."""
-    precision = invert_hermitian(process.spectrum.copy())
+    precision = invert_hermitian(process.spectrum)
     return [run.complete(process, precision) for run in gaps]

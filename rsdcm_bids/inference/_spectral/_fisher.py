@@ -22,6 +22,7 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._lapack import invert_hermitian
 from rsdcm_bids.inference._spectral._model import (
+    BLIND_VARIANCE,
     Model,
     Spectra,
     response_columns,
@@ -63,6 +64,8 @@ def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: 
     t = h * g
     q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
     u, across = loadings * factors.common[part, None], loadings.conj().swapaxes(1, 2)
+    if factors.common.max() < BLIND_VARIANCE:
+        u, across = u.astype(kind), across.astype(kind)
     spectrum = q * h.conj().swapaxes(1, 2) + u @ across
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     matrices = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}

@@ -57,17 +57,21 @@ class _Statistics(NamedTuple):
     latent: np.ndarray
 
 
-def _prior_precision(factors: Spectra, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _prior_precision(
+    factors: Spectra, omega: np.ndarray, kind: type
+) -> tuple[np.ndarray, np.ndarray]:
     """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
     a, size = factors.connectivity, sum(factors.loadings.shape[1:])
     n, terms = len(a), len(factors.drive_weights)
-    matrices = np.zeros((2, terms, size, size), complex)
+    matrices = np.zeros((2, terms, size, size), kind)
+    real = matrices.real.dtype
     for term, weights in enumerate(factors.drive_weights):
-        weighted = weights[:, None] * a
-        matrices[0, term, :n, :n].real = a.T @ weighted
+        weighted = (weights[:, None] * a).astype(real)
+        matrices[0, term, :n, :n].real = a.T.astype(real) @ weighted
         matrices[1, term, :n, :n].imag = weighted - weighted.T
     shapes = factors.drive_shapes
-    return np.hstack([shapes, omega[:, None] * shapes]), matrices.reshape(2 * terms, -1).view(float)
+    weights = np.hstack([shapes, omega[:, None] * shapes]).astype(real)
+    return weights, matrices.reshape(2 * terms, -1).view(real)
 
 
 def _some_bins(
@@ -84,7 +88,7 @@ def _some_bins(
     y = bins.data[part, : bins.rows[part].max()] * factors.advance[part, None]
     count, n = bins.count[part], u.shape[1]
     k = covariance[part]
-    np.matmul(prior[0][part], prior[1], out=k.reshape(len(k), -1).view(float))
+    np.matmul(prior[0][part], prior[1], out=k.reshape(len(k), -1).view(prior[1].dtype))
     diagonal = np.einsum("bii->bi", k)
     diagonal[:, :n] += bins.omega[part, None] ** 2 / factors.drive[part] + abs(h) ** 2 / r
     k[:, :n, n:] = (h.conj() / r)[..., None] * u
@@ -93,6 +97,7 @@ def _some_bins(
 
     weighted = y / r[:, None]
     latent = np.concatenate([h.conj()[:, None] * weighted, weighted @ u.conj()], axis=2)
+    latent = latent.astype(k.dtype, copy=False)
     log_det = solve_and_invert(k, latent, bins.rows[part])
     error = y - h[:, None] * latent[..., :n] - latent[..., n:] @ u.swapaxes(1, 2)
     quadratic = (weighted.conj() * error).real.sum((1, 2))
@@ -138,37 +143,45 @@ def _drive_terms(
     a, n, size = factors.connectivity, len(factors.connectivity), covariance.shape[1]
     shape, omega = factors.drive_shapes[:, term], bins.omega
     weights = np.array([shape, shape * omega])
-    sums = (weights * bins.count) @ covariance.reshape(len(omega), -1).view(float)
-    even, odd = sums.view(complex).reshape(2, size, size)[:, :n, :n]
+    real = covariance.real.dtype
+    sums = (weights * bins.count).astype(real) @ covariance.reshape(len(omega), -1).view(real)
+    even, odd = sums.view(covariance.dtype).reshape(2, size, size)[:, :n, :n]
     even, odd = np.triu(even.real), np.triu(odd.imag, 1)
-    each = np.repeat(weights, bins.rows, axis=1)
+    each = np.repeat(weights, bins.rows, axis=1).astype(real)
     parts = np.vstack([latent.real, latent.imag])[:, :n]
     even = even + np.triu(even, 1).T + (parts.T * np.tile(each[0], 2)) @ parts
     odd = odd + (parts[len(latent) :].T * each[1]) @ parts[: len(latent)]
     odd = odd - odd.T
-    product = a @ even
+    product = a.astype(real) @ even
     return 2 * factors.drive_weights[term, :, None] * (product + odd), (
         (product + 2 * odd) * a
     ).sum(1)
 
 
 def evaluate(
-    theta: np.ndarray, model: Model, bins: Bins, filtered: np.ndarray, run: Runner = run_serially
+    theta: np.ndarray,
+    model: Model,
+    bins: Bins,
+    filtered: np.ndarray,
+    run: Runner = run_serially,
+    kind: type = np.complex128,
 ) -> Evaluation | None:
     """The cost and its gradient, or None where A is unstable.
 
-    `filtered` marks the bins whose overall power is left free.
+    `filtered` marks the bins whose overall power is left free. Where the precision `kind` is
+    single and does not suffice, double is used.
     """
     factors = spectra(theta, model)
     n, size = len(theta), sum(factors.loadings.shape[1:])
-    covariance = np.empty((len(bins.count), size, size), complex)
-    prior, signals = _prior_precision(factors, bins.omega), model.common.shape[1]
+    covariance = np.empty((len(bins.count), size, size), kind)
+    prior, signals = _prior_precision(factors, bins.omega, kind), model.common.shape[1]
     task = partial(_some_bins, factors, bins, filtered, prior, signals, covariance)
     tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]
+    single = kind is np.complex64
     try:
-        poles, *results = run([partial(pole_terms, factors.connectivity, bins), *tasks])
+        poles, *results = run([partial(pole_terms, factors.connectivity, bins, single), *tasks])
     except np.linalg.LinAlgError:
-        return None
+        return evaluate(theta, model, bins, filtered, run) if single else None
     if poles is None:
         return None
     each = _Statistics._make(np.concatenate(parts) for parts in zip(*results, strict=True))

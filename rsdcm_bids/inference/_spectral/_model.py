@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.linalg import get_lapack_funcs
 
+from rsdcm_bids.inference._spectral._lapack import invert
 from rsdcm_bids.inference._spectral._parameters import Parameters, unpack
 from rsdcm_bids.model._hrf import transfer_functions
 
@@ -153,22 +153,21 @@ def transfer(
     factors: Spectra, omega: np.ndarray, part: slice, kind: DTypeLike = np.complex128
 ) -> np.ndarray:
     """G = (iω - A)⁻¹ at the frequencies `omega[part]`, in the precision `kind`."""
-    identity = np.eye(len(factors.connectivity), dtype=kind)
-    result = (1j * omega[part, None, None] * identity - factors.connectivity).astype(kind)
-    factorise, solve = get_lapack_funcs(("getrf", "getrs"), [identity])  # NumPy would use doubles
-    for matrix in result:
-        lower_upper, pivots, _ = factorise(matrix.T, overwrite_a=True)
-        matrix.T[:] = solve(lower_upper, pivots, identity.T)[0]
-    return result
+    shifted = np.repeat(-factors.connectivity.astype(kind)[None], len(omega[part]), axis=0)
+    np.einsum("bii->bi", shifted)[:] += 1j * omega[part, None]
+    return invert(shifted)
 
 
-def cross_spectrum(factors: Spectra, omega: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+def cross_spectrum(
+    factors: Spectra, omega: np.ndarray, part: slice = slice(None), kind: DTypeLike = np.complex128
+) -> np.ndarray:
     """S at the frequencies `omega[part]`, [frequency, region, region]."""
-    root = factors.response[part, :, None] * transfer(factors, omega, part)
-    root *= np.sqrt(factors.drive[part, None])
+    delay = factors.advance[part, :, None].conj()
+    root = transfer(factors, omega, part, kind)
+    root *= (delay * factors.response[part, :, None]).astype(kind)
+    root *= np.sqrt(factors.drive[part, None]).astype(kind)
+    shared = delay * factors.loadings[part] * np.sqrt(factors.common[part, None])
+    root = np.concatenate([root, shared.astype(kind)], axis=2)
     spectrum = root @ root.conj().swapaxes(1, 2)
-    loadings, advance = factors.loadings[part], factors.advance[part]
-    spectrum += (loadings * factors.common[part, None]) @ loadings.conj().swapaxes(1, 2)
-    spectrum *= advance.conj()[:, :, None] * advance[:, None]
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     return spectrum

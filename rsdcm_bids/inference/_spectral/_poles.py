@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import Bins
+from rsdcm_bids.inference._spectral._lapack import eigenvectors, invert
 
 MARGIN = 0.06
 """Hz. The barrier acts on slower poles, whose peaks would also be too narrow for the bins."""
@@ -17,6 +18,8 @@ BARRIER, BARRIER_PER_REGION = 8.0, 0.1
 the regions, as does the likelihood that a mode can gain by resonating with the sample."""
 WATCHED = 12
 """The slowest poles, which the optimiser steers clear of the axis."""
+MAX_CONDITION = 300.0
+"""Of the modes' basis, by its inverse's largest entry, up to which single precision is enough."""
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,21 @@ def slowest_rate(connectivity: np.ndarray) -> float:
     return -np.linalg.eigvals(connectivity).real.max()
 
 
-def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
-    """None if A is unstable."""
-    poles, modes = np.linalg.eig(connectivity)
+def _modes(connectivity: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The poles, a real basis of their modes, and its inverse."""
+    poles, basis = eigenvectors(connectivity.astype(np.float32 if single else float))
+    inverse = invert(basis[None])[0]
+    if single and abs(inverse).max() > MAX_CONDITION:
+        return _modes(connectivity, single=False)
+    return poles, basis, inverse
+
+
+def pole_terms(connectivity: np.ndarray, bins: Bins, single: bool = False) -> Poles | None:
+    """None if A is unstable. `single` allows single precision."""
+    poles, basis, inverse = _modes(connectivity, single)
     if poles.real.max() >= 0:
         return None
-    # LAPACK lists conjugate poles side by side, so real and imaginary parts make a real basis.
-    basis = np.where(poles.imag < 0, -modes.imag, modes.real)
     partner = np.arange(len(poles)) + np.sign(poles.imag).astype(int)
-    inverse = np.linalg.inv(basis)
     distance = 1j * bins.omega[:, None] - poles
     slope = 2 * bins.count @ (1 / distance)
     even, odd = (slope + slope[partner]).real / 2, (slope - slope[partner]).imag / 2
@@ -69,11 +78,11 @@ def pole_terms(connectivity: np.ndarray, bins: Bins) -> Poles | None:
     paired = (poles.imag[slow] > 0)[:, None]
     return Poles(
         -2 * bins.count @ np.log(abs(distance)).sum(1),
-        ((basis * even - basis[:, partner] * odd) @ inverse).T,
+        ((basis * even - basis[:, partner] * odd).astype(basis.dtype) @ inverse).T,
         height * (room - 1 - np.log(room)).sum(),
         ((basis[:, near] * force) @ inverse[near]).T,
         -poles.real[slow],
         height * near[slow] * (1 + paired[:, 0]) / poles.real[slow] ** 2,
         np.where(paired, (inverse[slow] - 1j * inverse[partner[slow]]) / 2, inverse[slow]),
-        modes[:, slow].T,
+        basis[:, slow].T + 1j * paired * basis[:, partner[slow]].T,
     )

@@ -88,13 +88,19 @@ class Process:
 
 
 def binned_spectrum(
-    theta: np.ndarray, model: Model, gain: np.ndarray, run: Runner = run_serially
+    theta: np.ndarray,
+    model: Model,
+    gain: np.ndarray,
+    run: Runner = run_serially,
+    kind: type = np.complex128,
 ) -> np.ndarray:
     """S in each bin as the data hold it: filtered, and empty along the blind directions."""
     factors = spectra(theta, model)
+    # Taking the blind directions' vast variance out again needs all the digits.
+    kind = np.complex128 if model.blind.size else kind
     parts = chunks(len(gain), len(theta) ** 2)
     spectrum = np.concatenate(
-        run([partial(cross_spectrum, factors, model.omega, p) for p in parts])
+        run([partial(cross_spectrum, factors, model.omega, p, kind) for p in parts])
     )
     if model.blind.size:
         along = model.blind @ model.blind.T

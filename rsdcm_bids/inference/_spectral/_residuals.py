@@ -7,11 +7,13 @@ taper, censoring, filters and changes in variance, which all widen chance, count
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import fourier, in_band
+from rsdcm_bids.inference._spectral._lapack import eigenvectors_hermitian, precision_for
 from rsdcm_bids.inference._spectral._model import spectra
 from rsdcm_bids.inference._spectral._search import ScanSearch
 
@@ -28,6 +30,13 @@ class Dependence(NamedTuple):
     """By chance."""
 
 
+def _whitening(spectrum: np.ndarray, advance: np.ndarray, share: float) -> np.ndarray:
+    advanced = (spectrum * np.outer(advance, advance.conj())).astype(precision_for(len(advance)))
+    values, vectors = eigenvectors_hermitian(advanced)
+    values = np.maximum(values, np.finfo(values.dtype).eps * values[-1])
+    return (vectors / np.sqrt(values)) @ vectors.conj().T * (share * advance)
+
+
 def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
     """Each run's residuals [time, region], zero where censored.
 
@@ -37,10 +46,8 @@ def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
     process, factors = search.process(), spectra(search.theta, search.model)
     noise = factors.measurement * search.current.gain[:, None]
     signal = (1 - (noise / np.einsum("bii->bi", process.spectrum).real).mean(1)).clip(0)
-    whitening = process.spectrum.copy()
-    for matrix, advance, share in zip(whitening, factors.advance, signal, strict=True):
-        values, vectors = np.linalg.eigh(matrix * np.outer(advance, advance.conj()))
-        matrix[:] = share * (vectors / np.sqrt(values)) @ vectors.conj().T * advance
+    each = zip(process.spectrum, factors.advance, signal, strict=True)
+    whitening = search.run([partial(_whitening, *own) for own in each])
     for run, draws in zip(search.problem.runs, search.completed, strict=True):
         length = len(run.keep)
         used = in_band(length, process.t_r, process.band)

@@ -7,6 +7,7 @@ import numpy as np
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, pool
 from rsdcm_bids.inference._spectral._censoring import Gaps, complete
 from rsdcm_bids.inference._spectral._descent import Descent
+from rsdcm_bids.inference._spectral._lapack import precision_for
 from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._parameters import N_LOCAL
@@ -14,7 +15,7 @@ from rsdcm_bids.inference._spectral._posterior import information, posterior
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
-from rsdcm_bids.inference._spectral._threads import Runner
+from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 
 MAX_EXTRAPOLATION = 0.1
 """Hz. How far the Gaussian approximation is trusted to place the mode beyond the last step."""
@@ -33,6 +34,9 @@ class Evidence:
     filtered: np.ndarray
     kept: float
     """The share of the volumes that is not censored."""
+
+    def evaluate(self, theta: np.ndarray, run: Runner = run_serially) -> Evaluation | None:
+        return evaluate(theta, self.model, self.bins, self.filtered, run, precision_for(len(theta)))
 
 
 class Search:
@@ -67,7 +71,7 @@ class Search:
         return bool(moved > STALE * np.linalg.norm(self.connectivity))
 
     def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
-        return evaluate(theta, self.model, self.bins, self.evidence.filtered, self.run)
+        return self.evidence.evaluate(theta, self.run)
 
     def _evaluate_here(self) -> None:
         current = self._evaluate(self.theta)
@@ -132,7 +136,9 @@ class ScanSearch(Search):
     def process(self) -> Process:
         """The model at θ, of the unmixed data."""
         problem = self.problem
-        spectrum = binned_spectrum(self.theta, self.model, self.current.gain, self.run)
+        spectrum = binned_spectrum(
+            self.theta, self.model, self.current.gain, self.run, precision_for(len(self.theta))
+        )
         t_r = problem.settings.t_r
         return Process(t_r, problem.band, self.bins.frequency, spectrum, *problem.outside)
 

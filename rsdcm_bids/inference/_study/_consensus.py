@@ -15,7 +15,7 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, bin_index
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
-from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
+from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._poles import pole_terms
 from rsdcm_bids.inference._spectral._prior import Prior
@@ -98,10 +98,10 @@ class Consensus(Search):
     def _cost(self, member: Member, population: np.ndarray) -> tuple[float, np.ndarray] | None:
         """A scan's cost and gradient, with its barrier and its decay's correction."""
         theta, scan = member.theta(population), member.evidence()
-        found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+        found = scan.evaluate(theta)
         if found is None:
             theta = stabilised(theta)
-            found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+            found = scan.evaluate(theta)
         if found is None:
             return None
         n, level = len(theta), np.diag(theta).mean()
