@@ -26,6 +26,8 @@ TRUST = 0.5
 GROWTH = 3.0
 BACKTRACK = 0.35
 MAX_BACKTRACKS = 8
+MIN_SCALE = 0.2
+"""The least factor on the posterior covariance, where the last step has shown it to be too wide."""
 
 Evaluator = Callable[[np.ndarray], Evaluation | None]
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -69,12 +71,17 @@ class Descent:
         pairs = [(s, weight * y + posterior.prior.times(s)) for s, y in self.history]
         triples = [(s, y, sy) for s, y in pairs if (sy := np.vdot(s, y)) > 0]
 
+        scale = 1.0
+        if triples:
+            _, y, sy = triples[-1]
+            scale = float(np.clip(sy / np.vdot(y, posterior.solve(y)), MIN_SCALE, 1))
+
         def solve(vector: np.ndarray) -> np.ndarray:
             vector, shares = vector.copy(), []
             for s, y, sy in reversed(triples):
                 shares.append(np.vdot(s, vector) / sy)
                 vector -= shares[-1] * y
-            vector = posterior.solve(vector)
+            vector = scale * posterior.solve(vector)
             for (s, y, sy), share in zip(triples, reversed(shares), strict=True):
                 vector += s * (share - np.vdot(y, vector) / sy)
             return vector
