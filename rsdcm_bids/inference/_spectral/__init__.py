@@ -42,7 +42,7 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
         return summarise(state)
 
 
-def _model(fit: Fit, settings: Settings) -> Model:
+def _stored_model(fit: Fit, settings: Settings) -> Model:
     stored = fit.parameters
     return Model(
         settings.noise,
@@ -56,13 +56,13 @@ def _model(fit: Fit, settings: Settings) -> Model:
     )
 
 
-def _process(fit: Fit, settings: Settings) -> Process:
+def _stored_process(fit: Fit, settings: Settings) -> Process:
     stored = fit.parameters
     return Process(
         settings.t_r,
         fit.band,
         stored["omega"] / (2 * np.pi),
-        binned_spectrum(stored["theta"], _model(fit, settings), stored["gain"]),
+        binned_spectrum(stored["theta"], _stored_model(fit, settings), stored["gain"]),
         stored["outside_frequency"],
         stored["outside_power"],
     )
@@ -80,12 +80,12 @@ def score(fit: Fit, runs: list[Run], settings: Settings) -> float:
     if kept < 1:
         rng = np.random.default_rng(settings.random_state)
         completed = complete(
-            [Gaps(run, settings.t_r, rng) for run in runs], _process(fit, settings)
+            [Gaps(run, settings.t_r, rng) for run in runs], _stored_process(fit, settings)
         )
     bins = pool(completed, settings.t_r, fit.band)
     log_gain = np.interp(bins.omega, stored["omega"], np.log(stored["gain"]))
     bins = replace(bins, data=bins.data * np.exp(-log_gain / 2)[:, None, None])
-    model = _model(fit, settings).at(bins.omega, stored["responses"])
+    model = _stored_model(fit, settings).at(bins.omega, stored["responses"])
     result = evaluate(stored["theta"], model, bins, np.zeros(len(log_gain), bool))
     assert result is not None  # a fitted A is stable
     cost = observed_cost(result, bins, kept) + mixing_cost(mixing, kept * bins.count.sum())
@@ -96,10 +96,10 @@ def sample(fit: Fit, settings: Settings, n_volumes: int, rng: np.random.Generato
     """BOLD [time, region] from the fitted process."""
     length = next_fast_len(n_volumes + int(WRAP_SECONDS / settings.t_r), real=True)
     white = rng.standard_normal((length, 1, len(fit.connectivity)))
-    series = _process(fit, settings).colour(white)[:n_volumes, 0]
+    series = _stored_process(fit, settings).colour(white)[:n_volumes, 0]
     return series @ fit.parameters["mixing"].T if "mixing" in fit.parameters else series
 
 
 def power_spectrum(fit: Fit, settings: Settings, frequencies: np.ndarray) -> np.ndarray:
     """The one-sided density of each region, [frequency, region]."""
-    return _process(fit, settings).density(frequencies, fit.parameters.get("mixing"))
+    return _stored_process(fit, settings).density(frequencies, fit.parameters.get("mixing"))

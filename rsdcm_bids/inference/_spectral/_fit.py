@@ -19,9 +19,10 @@ from rsdcm_bids.inference._spectral._start import initial_model, starting_point
 from rsdcm_bids.inference._spectral._threads import Runner
 
 MAX_ROUNDS = 60
-TOLERANCE, MAX_PENDING = 0.04, 0.25
+TOLERANCE, MAX_PENDING, MAX_DRIFT = 0.1, 0.25, 0.01
 """The fit has converged when a round moves A by less than TOLERANCE, and A is within MAX_PENDING
-of the mean under the sparse prior. Both are root mean squares, in posterior standard deviations."""
+of the mean under the sparse prior. Both are root mean squares, in posterior standard deviations.
+The mean decay, which settles last, must also change by less than the share MAX_DRIFT."""
 EARLY_STEPS, STEPS = 3, 5
 """The most descent steps in a round. At first the prior changes too much for more to pay."""
 WARM_UP = 2
@@ -36,7 +37,7 @@ PROGRESS, CALMING = 0.85, 0.6
 are swinging in and out, and the priors' step shrinks by CALMING."""
 TRUSTED_LENGTH = 0.5
 """Shorter descent steps show that θ is far from the mode, so that its cavities mean little."""
-CHECK_EVERY = 8
+CHECK_EVERY = 16
 """Rounds between two checks of whether the model has exploded."""
 FREQUENCIES_PER_INPUT, MIN_INPUTS = 12.0, 3.0
 """With fewer data for each input, false edges explain noise, the learned density rises, and that
@@ -109,7 +110,8 @@ class Fitter(Generic[S]):
         moved = np.linalg.norm(after - before) / doubt
         pending = np.linalg.norm(beliefs.mean + np.diag(np.diag(after)) - after) / doubt
         if self.rounds >= SPARSE_ROUNDS:
-            self.converged = bool(moved < TOLERANCE and pending < MAX_PENDING)
+            drift = abs(before.trace() / after.trace() - 1)
+            self.converged = bool(moved < TOLERANCE and pending < MAX_PENDING and drift < MAX_DRIFT)
             if self.rounds > SPARSE_ROUNDS and pending > PROGRESS * self.pending:
                 self.step = max(CALMING * self.step, MIN_STEP)
         self.pending = pending

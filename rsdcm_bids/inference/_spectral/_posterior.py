@@ -20,7 +20,7 @@ FULL_LIMIT = 30
 """Regions up to which the whole information matrix is inverted: the cost grows as n⁶."""
 ACTIVE_EDGES = 20
 """Edges into each region, those with the loosest prior, whose joint posterior is kept whole."""
-COARSENESS = 4.0
+COARSENESS = 3.0
 """Bins merged into one for the information of large models, which needs less detail."""
 ROUNDING = 1e-4
 """Share added to the diagonal of single-precision information, to keep it positive definite."""
