@@ -168,19 +168,23 @@ def fit_study(study: int, scans: pd.DataFrame, single: bool, folder: Path) -> di
     return dict(np.load(path))
 
 
-def run_study(design: Design, fit, study: int, labelling: int = 0, changed: bool = False) -> dict:
+def run_study(design: Design, fit, single: bool, study: int, labelling=0, changed=False) -> dict:
     """Each family's matrix of what passes the family-wise correction."""
     rng = np.random.default_rng([labelling, study, 0, 1])
     scans = draw_scans(design, rng)
     scans["gain"] = DIFFERENCE * changed * scans.eval(design.changed)
     scans["loss"] = scans["gain"] * design.one_way
+    estimates = fit(study, scans, single)
+    # They matter to the mean alone.
+    if not single and design.contrast == "mean":
+        estimates["single_fits"] = fit(study, scans, single=True)["matrices"]
     result = group_test(
         scans=scans,
         formula=design.formula,
         networks=NETWORKS,
         n_permutations=PERMUTATIONS,
         random_state=rng.integers(2**31),
-        **fit(study, scans),
+        **estimates,
     )
     passed = {own: result.matrix(design.contrast, "pfwe", own) <= ALPHA for own in FAMILIES}
     return {own: matrix.to_numpy() for own, matrix in passed.items()}
@@ -194,7 +198,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="the designs whose names hold these words")
     parser.add_argument("--cache", type=Path, default=pooch.os_cache("rsdcm-bids") / "designs")
     args = parser.parse_args()
-    fit = partial(fit_study, single=args.no_study_model, folder=args.cache)
+    fit = partial(fit_study, folder=args.cache)
     studies = range(args.first, args.first + args.studies)
     print("Design", *(f"Any false {own}" for own in FAMILIES), "Power", sep=" | ")
     for name, design in DESIGNS.items():
@@ -204,7 +208,7 @@ def main() -> None:
         draws, nulls = (
             (1, (DIRECTION, OUTFLOW)) if design.formula == "1" else (LABELLINGS, FAMILIES)
         )
-        run = partial(run_study, design, fit)
+        run = partial(run_study, design, fit, args.no_study_model)
         null = [run(study, labelling) for study in studies for labelling in range(draws)]
         cells = [
             f"{np.mean([found[own].any() for found in null]):.1%}" if own in nulls else ""

@@ -16,11 +16,11 @@ from rsdcm_bids.analysis.group._design import MEAN, Design
 from rsdcm_bids.analysis.group._families import DIRECTION, EDGE
 from rsdcm_bids.analysis.group._quality import edge_estimates, log_precision
 from rsdcm_bids.analysis.group._results import GroupResult
-from rsdcm_bids.analysis.group._scans import Reliability, pool_scans
+from rsdcm_bids.analysis.group._scans import MeanGap, Reliability, pool_scans
 from rsdcm_bids.analysis.group._testing import run_tests
-from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar, source_uri
+from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar, source_uri, spread
 from rsdcm_bids.derivatives._group_files import MAX_FINDINGS, TESTED
-from rsdcm_bids.derivatives._stored_fits import by_person
+from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
 from rsdcm_bids.derivatives._study_files import study_facts
 from rsdcm_bids.steps._group_fits import doubts_about
 from rsdcm_bids.steps._group_plan import Plan
@@ -36,6 +36,8 @@ class _Estimates:
     precision: np.ndarray
     """[row], as a logarithm"""
     icc: np.ndarray
+    gap: np.ndarray
+    """[edge]: the mean of refits minus that of their single fits."""
     converged: list[bool]
     """[fit]"""
     unknown: list[float]
@@ -58,6 +60,7 @@ def run_analysis(
         regions.names,
         regions.known_networks,
         precision=estimates.precision if adjusted else None,
+        gap=estimates.gap,
         n_permutations=options.n_permutations,
         random_state=options.random_seed,
         progress=lambda task, done: pulse(f"{done:.0%} of the {task}"),
@@ -174,6 +177,7 @@ def _gather(plan: Plan, refits: bool) -> _Estimates:
     estimates = np.empty((len(plan.rows), n_edges), np.float32)
     variances = None if first.method == "em" else np.empty_like(estimates)
     precision, reliability = np.zeros(len(plan.rows)), Reliability(n_edges)
+    gap = MeanGap(n_edges)
     for _, rows in groupby(range(len(plan.rows)), plan.design.person.__getitem__):
         shrunk = []
         for row in rows:
@@ -183,6 +187,8 @@ def _gather(plan: Plan, refits: bool) -> _Estimates:
                 model = fit.model()
                 value, variance = edge_estimates(model)
                 values.append(fit.flatten(value))
+                if refits:
+                    gap.add(values[-1], _in_order_of(fit, single))
                 if variance is not None:
                     spreads.append(fit.flatten(variance))
                 shrunk.append(fit.flatten(model.connectivity_))
@@ -197,4 +203,12 @@ def _gather(plan: Plan, refits: bool) -> _Estimates:
                 variances[row] = pooled
         if len(shrunk) > 1:
             reliability.add(np.array(shrunk))
-    return _Estimates(estimates, variances, precision, reliability.icc(), converged, unknown)
+    icc = reliability.icc()
+    return _Estimates(estimates, variances, precision, icc, gap.mean(), converged, unknown)
+
+
+def _in_order_of(refit: StoredFit, single: StoredFit) -> np.ndarray:
+    """The single fit's estimates [edge]. A saved study may hold the regions in another order."""
+    names, record = list(refit.record.regions.names), single.record
+    values = spread(edge_estimates(single.model())[0], record.covered, record.regions.names)
+    return values.loc[names, names].to_numpy().ravel()

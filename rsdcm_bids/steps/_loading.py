@@ -45,6 +45,7 @@ class Results:
 
     scans: pd.DataFrame
     _fits: dict[str, StoredFit]
+    _singles: dict[str, StoredFit]
 
     @property
     def refitted(self) -> bool:
@@ -93,6 +94,7 @@ class Results:
             values.append(_labelled(fit, value))
             variances += [] if variance is None else [_labelled(fit, variance)]
             precision.append(log_precision(model))
+        singles = [self._singles[fit.record.run] for fit in fits]
         return group_test(
             values,
             self.scans if scans is None else scans,
@@ -101,6 +103,7 @@ class Results:
             regions=regions.names,
             networks=regions.known_networks,
             log_precision=None if self.refitted else precision,
+            single_fits=[_matrix(fit, UNSHRUNK) for fit in singles] if self.refitted else None,
             n_permutations=n_permutations,
             random_state=random_state,
         )
@@ -156,11 +159,10 @@ def load_results(
         fits, notes = choose_fits(fits, folder)
     check_comparable(fits)
     scans = pd.DataFrame(list(map(_describe, fits))).dropna(axis=1, how="all")
-    if study_model:
-        fits = _refits(fits, notes)
+    tested = _refits(fits, notes) if study_model else fits
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return Results(scans, dict(zip(scans[FIT], fits, strict=True)))
+    return Results(scans, *(dict(zip(scans[FIT], own, strict=True)) for own in (tested, fits)))
 
 
 def _refits(fits: Sequence[StoredFit], notes: list[str]) -> list[StoredFit]:

@@ -1,6 +1,8 @@
 """Matrices saved by NumPy or MATLAB."""
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +18,11 @@ MAX_ARRAY_VALUES = 50_000_000
 _NOT_NUMERIC = ("cell", "char", "struct", "object", "function", "opaque")
 
 
-def read_array(path: str | Path) -> np.ndarray:
-    """The one two-dimensional array of real numbers in a .npy or .mat file."""
-    path = require_file(path)
+@contextmanager
+def reading_array(path: Path) -> Iterator[None]:
+    """Turn the libraries' errors into one that names the file."""
     try:
-        array = _open_mat(path) if path.suffix.lower() == ".mat" else _open_npy(path)
+        yield
     except InputError:
         raise
     except NotImplementedError as error:
@@ -29,6 +31,13 @@ def read_array(path: str | Path) -> np.ndarray:
         raise InputError(
             f"{path} is damaged, or is no plain {path.suffix} array ({error}). Save it again."
         ) from error
+
+
+def read_array(path: str | Path) -> np.ndarray:
+    """The one two-dimensional array of real numbers in a .npy or .mat file."""
+    path = require_file(path)
+    with reading_array(path):
+        array = _open_mat(path) if path.suffix.lower() == ".mat" else _open_npy(path)
     if array.ndim != 2 or array.dtype.kind not in "fiub":
         raise InputError(
             f"{path} holds an array of shape {array.shape} and type {array.dtype}. "

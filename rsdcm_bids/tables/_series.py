@@ -11,6 +11,7 @@ import pandas as pd
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.tables._arrays import ARRAY_SUFFIXES, read_array
 from rsdcm_bids.tables._cells import Cells, Row, column, read_cells, require_unique
+from rsdcm_bids.tables._conn import is_conn_file, read_conn
 from rsdcm_bids.tables._numbers import is_count, is_missing, is_number, is_text, is_whole
 from rsdcm_bids.tables._side_columns import (
     MIN_COUNTING_LENGTH,
@@ -60,7 +61,10 @@ def read_series_table(
     With `check_flags`, a column that holds only a few codes is refused.
     """
     path = Path(path)
-    if path.suffix.lower() in ARRAY_SUFFIXES:
+    if is_conn_file(path):
+        array, headings, told = read_conn(path)
+        block = _Block(array, [Column(path, i, own) for i, own in enumerate(headings)], told)
+    elif path.suffix.lower() in ARRAY_SUFFIXES:
         array = read_array(path)
         block = _Block(array, [Column(path, i, None) for i in range(array.shape[1])])
     elif _REGIONS_IN_ROWS.search(path.name):

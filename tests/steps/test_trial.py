@@ -109,8 +109,10 @@ def test_refits_lie_beside_the_single_fits_and_are_what_is_tested(finished):
 
     results, files = load_results(finished / "out"), analysis(finished)
     scans = results.scans.assign(treated=results.scans["participant_id"].str[4:].isin(TREATED))
-    tested = results.test(FORMULA, scans[::-1], n_permutations=19).matrix("treatedXsession", "z")
-    np.testing.assert_allclose(tested, files.matrix("treatedXsession", "z"), atol=1e-3)
+    tested, label = results.test(FORMULA, scans[::-1], n_permutations=19), "treatedXsession"
+    np.testing.assert_allclose(tested.matrix(label, "z"), files.matrix(label, "z"), atol=1e-3)
+    error = tested.matrix("mean", "se", "direction")
+    np.testing.assert_allclose(error, files.matrix("mean", "directionse"), rtol=1e-4)
     np.testing.assert_allclose(results.matrices("unshrunk")[1], expected.unshrunk_connectivity_)
     assert results.refitted and not load_results(finished / "out", study_model=False).refitted
     with pytest.raises(InputError, match="twice"):

@@ -101,7 +101,7 @@ def _slope(variable: Variable, values: pd.Series) -> Coding:
         counted = _as_levels(values, [_text(value) for value in distinct])
         if len(distinct) == 2:
             levels, summary = counted, _counts(counted)
-        elif (distinct % 1 == 0).all():
+        elif (distinct % 1 == 0).all() and count_people(counted).median() > 1:
             summary = f"{_counts(counted)}. If these are codes and not amounts, write C({name})"
     label, per = name, f"unit of {name}"
     if variable.transform == LOG:

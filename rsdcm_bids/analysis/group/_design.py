@@ -134,6 +134,8 @@ def build_design(
     the other variables, and the intercept is the mean of the people analysed.
     """
     formula = sum_of(table.columns) if formula is None else formula
+    if empty := [name for name in formula.columns if table[name].isna().all()]:
+        raise InputError(f"No scan has a value for {empty[0]!r}. Leave it out, or fill it in.")
     rows = find_rows(table[formula.columns])
     person, people = pd.factorize(rows.values.index)
     fixed = rows.values.groupby(level=0).nunique().max() <= 1

@@ -14,7 +14,7 @@ from rsdcm_bids.analysis.group._asymmetry import ASYMMETRY_DOUBT
 from rsdcm_bids.analysis.group._design import build_design
 from rsdcm_bids.analysis.group._formula import parse_formula
 from rsdcm_bids.analysis.group._results import GroupResult
-from rsdcm_bids.analysis.group._scans import pool_scans
+from rsdcm_bids.analysis.group._scans import MeanGap, pool_scans
 from rsdcm_bids.analysis.group._testing import check_permutations, run_tests
 
 PERSON = "participant_id"
@@ -30,6 +30,7 @@ def group_test(
     regions: Sequence[str] | None = None,
     networks: Sequence[str] | None = None,
     log_precision: ArrayLike | None = None,
+    single_fits: Matrices | None = None,
     asymmetry_doubt: float = ASYMMETRY_DOUBT,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
@@ -51,6 +52,9 @@ def group_test(
         The regions' names, unless the matrices carry them, and each one's network.
     log_precision : [scan]
         Turns on the allowance for a bias that follows the quality of the scans.
+    single_fits : [scan, target, source]
+        Give these if `matrices` are refits under a study model. The refits share that model's
+        error, and without the scans' own estimates it passes for a mean direction.
     asymmetry_doubt
         The likely size of a false difference between two opposite edges, as a share of their mean.
         It widens the standard errors of directions and outflows. 0 trusts the estimates.
@@ -65,6 +69,7 @@ def group_test(
     for name, given, wanted, unit in (
         ("matrices", matrices, table, "rows of scans"),
         ("variances", variances, table, "rows of scans"),
+        ("single_fits", single_fits, table, "rows of scans"),
         ("log_precision", precision, table, "rows of scans"),
         ("networks", networks, names, "regions"),
     ):
@@ -79,11 +84,15 @@ def group_test(
     dtype = np.result_type(np.asarray(matrices[0]).dtype, np.float32)
     estimates = np.empty((len(design.rows.scans), len(names) ** 2), dtype)
     spreads = None if variances is None else np.empty_like(estimates)
+    gap = MeanGap(len(names) ** 2)
     for row, own in enumerate(design.rows.scans):
         values = _flatten("matrices", matrices, own, names)
         errors = None if variances is None else _flatten("variances", variances, own, names)
         if errors is not None and not (errors[np.isfinite(values)] >= 0).all():
             raise InputError(f"variances are missing or negative for sub-{table.index[own[0]]}.")
+        if single_fits is not None:
+            for pair in zip(values, _flatten("single_fits", single_fits, own, names), strict=True):
+                gap.add(*pair)
         estimates[row], pooled = pool_scans(values, errors)
         if spreads is not None:
             spreads[row] = pooled
@@ -96,6 +105,7 @@ def group_test(
         names,
         None if networks is None else list(networks),
         precision=precision,
+        gap=gap.mean(),
         asymmetry_doubt=asymmetry_doubt,
         n_permutations=n_permutations,
         random_state=random_state,

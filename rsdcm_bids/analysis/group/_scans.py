@@ -32,6 +32,20 @@ def typical_variance(variances: np.ndarray) -> float:
     return float(np.median(estimated)) if estimated.size else 1.0
 
 
+class MeanGap:
+    """By how much refits exceed their single fits on average, gathered one scan at a time."""
+
+    def __init__(self, n_edges: int) -> None:
+        self._sums = np.zeros((2, n_edges))
+
+    def add(self, refit: np.ndarray, single: np.ndarray) -> None:
+        """Both are [edge], with NaN for missing."""
+        self._sums += [np.nan_to_num(refit - single), np.isfinite(refit - single)]
+
+    def mean(self) -> np.ndarray:
+        return self._sums[0] / np.maximum(self._sums[1], 1)
+
+
 class Reliability:
     """Edge-wise ICC(1,1), gathered one person at a time. People may have unequal scan counts."""
 

@@ -35,6 +35,7 @@ def run_tests(
     networks: Sequence[str] | None = None,
     *,
     precision: np.ndarray | None = None,
+    gap: np.ndarray | None = None,
     asymmetry_doubt: float = ASYMMETRY_DOUBT,
     n_permutations: int = N_PERMUTATIONS,
     random_state: int = 0,
@@ -42,8 +43,9 @@ def run_tests(
 ) -> GroupResult:
     """Test `estimates` [row of the design, edge].
 
-    Log `precision` [row] turns on the allowance for scan quality. `progress` is told what is
-    being tested, and the share of it that is done.
+    Log `precision` [row] turns on the allowance for scan quality. Of refits, `gap` [edge] is by
+    how much their mean exceeds the single fits'. `progress` is told what is being tested, and the
+    share of it that is done.
     """
     layouts, values = {}, {}
     # By stratum, [column, edge]. The edges are the first family.
@@ -57,6 +59,9 @@ def run_tests(
                 continue
             model, stratum = design.model(within), Stratum(design.person, within)
             task = f"{name} tests {'within' if within else 'between'} people"
+            doubts = false_asymmetry(
+                on_edges[within], family.layout, asymmetry_doubt, None if within else gap
+            )
             result = fit_edges(
                 family.estimates,
                 family.variances,
@@ -64,7 +69,7 @@ def run_tests(
                 contrasts=[contrast.columns for contrast in contrasts],
                 stratum=stratum,
                 allowance=None if precision is None else bias_allowance(model, precision, stratum),
-                doubts=false_asymmetry(on_edges[within], family.layout, asymmetry_doubt),
+                doubts=doubts,
                 tested=family.tested,
                 n_permutations=n_permutations,
                 random_state=random_state,

@@ -6,6 +6,7 @@ import pytest
 
 from rsdcm_bids import InputError
 from rsdcm_bids.analysis import group_test
+from rsdcm_bids.analysis.group import _asymmetry
 
 REGIONS, NETWORKS = ["a", "b", "c", "None"], ["x", "None", "x", "None"]
 SCANS = pd.DataFrame({"participant_id": range(20), "group": ["p", "q"] * 10})
@@ -56,7 +57,9 @@ def test_a_direction_is_the_edge_test_of_each_matrix_minus_its_transpose():
         )
 
 
-def test_the_doubt_over_asymmetry_is_the_spread_that_rescaling_the_regions_would_give():
+def test_the_doubt_over_asymmetry_is_the_spread_that_rescaling_the_regions_would_give(monkeypatch):
+    monkeypatch.setattr(_asymmetry, "SPILL", 0)
+    monkeypatch.setattr(_asymmetry, "OUTFLOW_MARGIN", 1)
     rng = np.random.default_rng(0)
     shared = np.triu(rng.normal(0, 0.3, (4, 4)), 1)
     shared += shared.T
@@ -69,6 +72,34 @@ def test_the_doubt_over_asymmetry_is_the_spread_that_rescaling_the_regions_would
     direction, outflow = (result.matrix("group", "se", own) for own in ("direction", "outflow"))
     np.testing.assert_allclose(direction.fillna(0), differences.std(axis=0), rtol=0.03)
     np.testing.assert_allclose(np.diag(outflow), differences.sum(axis=1).std(axis=0), rtol=0.03)
+
+
+def passes(result, contrast, family="direction"):
+    found = result.findings().query("contrast == @contrast & family == @family & pfwe <= 0.05")
+    return set(zip(found["source"], found["target"].fillna(""), strict=True))
+
+
+def test_a_small_bias_beside_strong_edges_is_no_direction():
+    matrices = np.random.default_rng(0).normal(0, 0.002, (20, 4, 4))
+    matrices[:, [0, 1, 1, 2], [1, 0, 2, 1]] += 0.3
+    matrices[:, 2, 0] += 0.03
+    matrices[:, 3, 2] += 0.3
+    assert passes(run(matrices), "mean") == {("c", "None")}
+
+
+def test_an_error_that_only_the_refits_share_is_no_direction_and_costs_a_difference_nothing():
+    singles = planted()
+    singles[:, 3, 2] += 0.3
+    refits = singles.copy()
+    refits[:, 3, 0] += 0.3
+    trusting, result = run(refits), run(refits, single_fits=singles)
+    assert passes(trusting, "mean") - passes(result, "mean") == {("a", "None")}
+    assert ("c", "None") in passes(result, "mean")
+    for family, added in (("direction", [0.3, 0, 0, 0]), ("outflow", [0.3, 0, 0, 0.3])):
+        before, after = (own.matrix("mean", "se", family) ** 2 for own in (trusting, result))
+        grown = np.diag(after - before) if family == "outflow" else (after - before).iloc[3]
+        np.testing.assert_allclose(np.nan_to_num(grown), np.square(added), atol=1e-9)
+        assert result.matrix("group", "se", family).equals(trusting.matrix("group", "se", family))
 
 
 def test_a_group_that_lacks_a_region_does_not_differ_in_the_summaries():
