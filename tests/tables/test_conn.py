@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
 from rsdcm_bids import InputError
+from rsdcm_bids.tables._region_list import read_region_list
 from rsdcm_bids.tables._series import read_series_table
 
 BOLD = np.random.default_rng(0).normal(size=(40, 8))
@@ -68,3 +69,12 @@ def test_what_is_not_one_scan_is_refused(tmp_path, options, message):
 def test_raw_series_and_overlapping_regions_are_warned_of(tmp_path):
     raw, shared = read_series_table(save(tmp_path, names=[NAMES[1], "networks.DMN.PCC"])).notes
     assert "not denoised" in raw and "share voxels" in shared
+
+
+def test_regions_are_listed_by_names_that_hold_commas_and_spaces(tmp_path):
+    names = [*NAMES, "networks.DefaultMode.MPFC (1,55,-3)", "V1"]
+    (path := tmp_path / "chosen.txt").write_text("name\n" + "\r\n\n".join(names[:0:-1]))
+    assert read_region_list(path, names) == [1, 2, 3]
+    path.write_text(f"{names[1]}\n{names[2][:-1]}")
+    with pytest.raises(InputError, match=r"line 2: the atlas has no region 'networks.*-3'"):
+        read_region_list(path, names)
