@@ -54,7 +54,8 @@ network=$(basename demo/rsdcm/sub-01/func/*_stat-effective_*.tsv | sed 's/.*_seg
 echo "Through nipype's SLURM plugin:"
 timeout 1800 rsdcm-bids demo/fmriprep plugin participant --networks "$network" \
     --use-plugin "$examples/plugin.yml" --work-dir work
-rsdcm-bids demo/fmriprep plugin group
+timeout 1800 rsdcm-bids demo/fmriprep plugin group \
+    --use-plugin "$examples/plugin.yml" --work-dir work
 
 echo "As a job array:"
 "$examples/submit.sh" demo/fmriprep array --networks "$network"

@@ -27,6 +27,7 @@ from rsdcm_bids.regions._subsets import Subset
 from rsdcm_bids.reports._subject import write_subject_report
 from rsdcm_bids.steps._fit import make_fits
 from rsdcm_bids.steps._series import load_table
+from rsdcm_bids.tables._conn import SHARED_VOXELS
 from rsdcm_bids.tables._labels import read_labels
 from rsdcm_bids.tables._positions import read_positions
 from rsdcm_bids.tables._scan_list import ListedScan
@@ -158,6 +159,8 @@ def fit_person(
 
 def _import(scan: Scan, store: Store, atlas: Atlas) -> Outcome:
     given, notes = load_table(scan.path, scan.t_r)
+    # That depends on the regions that are chosen, and is said once for the study.
+    notes = tuple(note for note in notes if note != SHARED_VOXELS)
     series = with_regions(given, atlas.names, scan.path)
     if lacking := [name for name in atlas.names if name not in given]:
         notes += (f"It has no column for {listing(lacking)}, taken to be without data.",)

@@ -27,6 +27,7 @@ from rsdcm_bids.steps._jobs import Job, Runner
 from rsdcm_bids.steps._plan import check_model_options, check_subsets, choose_subsets
 from rsdcm_bids.steps._series import load_table
 from rsdcm_bids.steps._table_scans import Scan, fit_person, name_scans, table_atlas, with_regions
+from rsdcm_bids.tables._conn import SHARED_VOXELS, share_voxels
 from rsdcm_bids.tables._covariates import Covariate
 from rsdcm_bids.tables._scan_list import read_scan_list
 
@@ -85,6 +86,7 @@ def run_table_study(call: TableStudy, runner: Runner, log: Log) -> tuple[Path | 
     warn([f"{scan.written} is left out. {reason}" for scan, reason in unusable.items()], log)
     atlas = table_atlas(names, call.labels, call.model.positions)
     subsets = choose_subsets(atlas, call.networks or [WHOLE])
+    warn([SHARED_VOXELS] * any(share_voxels(subset.names) for subset in subsets), log)
     model = replace(call.model, positions=None)  # The atlas holds them now.
     shortest = min(lengths.values())
     check_subsets(atlas, subsets, shortest, FitSettings.of(model, None), model, call.mem_mb)

@@ -5,6 +5,7 @@ covariates, whose `xyz` is NaN, and holds all of a person's sessions end to end,
 belong to the condition.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,11 @@ from scipy.io import loadmat, whosmat
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import require_file
 from rsdcm_bids.tables._arrays import reading_array
+
+SHARED_VOXELS = (
+    "CONN's atlas and networks regions share voxels, which passes for a connection. Fit regions "
+    "of only one of the two sets together, with rsdcm study --networks FILE."
+)
 
 _CELLS = ("data", "names", "xyz")
 _TISSUES = ("grey matter", "gray matter", "white matter", "csf")
@@ -46,12 +52,11 @@ def read_conn(path: Path) -> tuple[np.ndarray, list[str], tuple[str, ...]]:
         columns = [own[:, 0] if own.size else np.full(length, np.nan) for _, own in regions]
         values, notes = _one_scan(path, np.column_stack(columns).astype(float), saved)
     names = [name for name, _ in regions]
-    if {name.partition(".")[0] for name in names} >= _OVERLAPPING:
-        notes += (
-            "CONN's atlas and networks regions share voxels, which passes for a connection. "
-            "Fit regions of only one of the two sets together.",
-        )
-    return values, names, notes
+    return values, names, notes + (SHARED_VOXELS,) * share_voxels(names)
+
+
+def share_voxels(names: Sequence[str]) -> bool:
+    return {name.partition(".")[0] for name in names} >= _OVERLAPPING
 
 
 def _is_covariate(centre: np.ndarray) -> bool:

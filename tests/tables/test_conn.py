@@ -75,6 +75,6 @@ def test_regions_are_listed_by_names_that_hold_commas_and_spaces(tmp_path):
     names = [*NAMES, "networks.DefaultMode.MPFC (1,55,-3)", "V1"]
     (path := tmp_path / "chosen.txt").write_text("name\n" + "\r\n\n".join(names[:0:-1]))
     assert read_region_list(path, names) == [1, 2, 3]
-    path.write_text(f"{names[1]}\n{names[2][:-1]}")
-    with pytest.raises(InputError, match=r"line 2: the atlas has no region 'networks.*-3'"):
+    path.write_text(f"{names[1]}\n{names[2][:-3]}")
+    with pytest.raises(InputError, match=r"line 2: the atlas has no region 'networks.*55,'"):
         read_region_list(path, names)

@@ -137,7 +137,8 @@ def fit_edges(
         # The tail underflows near z = 38, where the approximation takes over.
         z[k, done] = np.sign(effect[k, done]) * np.where(p > 0, -special.ndtri(p / 2), rough)
         smaller = np.searchsorted(np.sort(largest[k]), rough - ROUNDING * np.abs(rough))
-        p_fwe[k, done] = (1 + n_permutations - smaller) / (1 + n_permutations)
+        # In a small family of few people, the flips could pass an effect whose interval holds 0.
+        p_fwe[k, done] = np.maximum((1 + n_permutations - smaller) / (1 + n_permutations), p)
         p_fdr[k, done] = stats.false_discovery_control(p)
     return EdgeEffects(effect, error, dof, z, p_fwe, p_fdr, counts)
 

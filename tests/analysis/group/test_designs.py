@@ -162,7 +162,8 @@ def test_missing_sessions_and_flips_equal_refitting_explicit_matrices(seed, with
             clustered(null + flip * (kept - null), x, person, contrast.columns, root)[0]
             for flip in flips
         ]
-        assert result.p_fwe.item() == (1 + np.sum(flipped >= ratio * (1 - 1e-9))) / 20
+        permuted = (1 + np.sum(flipped >= ratio * (1 - 1e-9))) / 20
+    assert result.p_fwe.item() == max(permuted, result.p_fdr.item())
 
 
 def test_variances_weigh_a_change_as_they_would_weigh_its_difference():

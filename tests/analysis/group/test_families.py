@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from rsdcm_bids import InputError
 from rsdcm_bids.analysis import group_test
@@ -147,3 +148,10 @@ def test_a_scan_without_a_value_is_left_out_with_a_warning():
 def test_a_wrong_call_is_explained(options, message):
     with pytest.raises(InputError, match=message):
         run(**{"matrices": planted()} | options)
+
+
+def test_no_effect_is_significant_whose_interval_holds_zero():
+    for seed in range(20):
+        matrices = np.random.default_rng(seed).normal(size=(8, 4, 4))
+        table = run(matrices, SCANS[:8], networks=None, n_permutations=199).findings()
+        assert (table["pfwe"] >= 2 * norm.sf(table["z"].abs()) - 1e-9).all()
