@@ -87,13 +87,13 @@ class Design:
 
 _direction = partial(Design, "1", "mean", changed="group == 0", family=DIRECTION)
 DESIGNS = {
-    "Within people": Design("session", "session", {"plain": (30,)}, "session == 1", 2),
+    "Within people": Design("session", "session", {"plain": (24,)}, "session == 1", 2),
     "Group by session": Design(
-        "group * session", "groupXsession", {"plain": (18, 12)}, "session == 1 and group == 1", 2
+        "group * session", "groupXsession", {"plain": (14, 10)}, "session == 1 and group == 1", 2
     ),
-    "Three levels": Design("C(group)", "group", {"plain": (14, 10, 6)}, "group == 1", 2),
+    "Three levels": Design("C(group)", "group", {"plain": (10, 8, 6)}, "group == 1", 2),
     "Unequal sites": Design(
-        "group + site", "group", {"plain": (16, 8), "fast": (6, 8), "short": (4, 8)}, "group == 1"
+        "group + site", "group", {"plain": (12, 6), "fast": (6, 6), "short": (3, 7)}, "group == 1"
     ),
     "Direction, equal delays, one way": _direction({"equal": (20,)}, one_way=True),
     "Direction, a second apart, one way": _direction({"late": (20,)}, one_way=True),
@@ -192,7 +192,7 @@ def run_study(design: Design, fit, single: bool, study: int, labelling=0, change
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200, help="null; power takes a quarter")
+    parser.add_argument("--studies", type=int, default=200, help="null; power takes a fifth")
     parser.add_argument("--first", type=int, default=1000, help="those below served in designing")
     parser.add_argument("--no-study-model", action="store_true")
     parser.add_argument("--only", default="", help="the designs whose names hold these words")
@@ -214,7 +214,7 @@ def main() -> None:
             f"{np.mean([found[own].any() for found in null]):.1%}" if own in nulls else ""
             for own in FAMILIES
         ]
-        planted = [run(study, changed=True) for study in studies[::4]]
+        planted = [run(study, changed=True) for study in studies[::5]]
         power = np.mean([found[design.family][CHANGED] for found in planted])
         print(name, *cells, f"{power:.0%}", sep=" | ", flush=True)
 
