@@ -41,7 +41,7 @@ ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
-NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=2 RealMemory=4096
+NodeName=$(hostname -s) NodeAddr=127.0.0.1 CPUs=4 RealMemory=8192
 PartitionName=all Nodes=ALL Default=YES State=UP
 CONF
 slurmctld
@@ -54,7 +54,8 @@ network=$(basename demo/rsdcm/sub-01/func/*_stat-effective_*.tsv | sed 's/.*_seg
 echo "Through nipype's SLURM plugin:"
 timeout 1800 rsdcm-bids demo/fmriprep plugin participant --networks "$network" \
     --use-plugin "$examples/plugin.yml" --work-dir work
-rsdcm-bids demo/fmriprep plugin group
+timeout 1800 rsdcm-bids demo/fmriprep plugin group \
+    --use-plugin "$examples/plugin.yml" --work-dir work
 
 echo "As a job array:"
 "$examples/submit.sh" demo/fmriprep array --networks "$network"
