@@ -28,9 +28,9 @@ MAX_CORRELATION = 0.95
 """Between the two edges of a pair, in the preconditioner: more would make its steps wild."""
 MIN_PRECISION = 1e-3
 """1/Hz². Stands in for a cavity precision that rounding has made zero or negative."""
-MIN_SHARE = 0.01
-"""Of an edge's information: the least that the others leave it. The rows' approximation can leave
-none, and the edge's estimate without its prior would then be absurd."""
+MIN_SHARE = 0.5
+"""Of what the data say of an active edge, the least that the inactive ones leave. They are taken as
+independent, which can leave nothing, and the edge's estimate without its prior is then absurd."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class RowPosterior:
         self.scatter = self.grouped_variance.sum(0) * (1 - 1 / n)
 
         self.precision = 1 / self.variance[:, :n] - diagonal[:, :n]
-        self.precision = np.maximum(self.precision, MIN_SHARE * weight * fisher.edges.diagonal)
+        self.precision = np.maximum(self.precision, MIN_PRECISION)
         scale = np.sqrt(self.precision / fisher.edges.diagonal)
         self.coupling = fisher.edges.reverse * scale * scale.T
         self.sd = np.sqrt(self.variance[:, :n])
@@ -185,7 +185,9 @@ class RowPosterior:
         variance = np.zeros_like(diagonal)
         variance[:, :n] = rest
         spill = (regression**2 @ rest[..., None].astype(cross.dtype))[..., 0]
-        variance[rows, active] = np.einsum("rii->ri", inverse) + spill
+        alone = np.einsum("rii->ri", inverse)
+        most = 1 / (MIN_SHARE / alone + (1 - MIN_SHARE) * diagonal[rows, active])
+        variance[rows, active] = np.minimum(alone + spill, most)
         return inverse, regression, rest, variance, log_det
 
     def solve(self, vector: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ def fast_cospectrum(
 ) -> tuple[np.ndarray | None, float]:
     """The mean co-spectrum at fast frequencies, if the data hold any, and their number."""
     band = (_common.FAST, passband.band[1])
-    if not any(in_band(len(series), t_r, band).any() for series in bridged):
+    # What a low-pass filter leaves up there is the tail of the signal, and not noise.
+    if passband.low_passed or not any(in_band(len(own), t_r, band).any() for own in bridged):
         return None, 0.0
     bins = pool([series[None] for series in bridged], t_r, band)
     return _common.covariance(bins, bins.count > 0), float(bins.count.sum())

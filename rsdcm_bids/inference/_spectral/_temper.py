@@ -19,7 +19,7 @@ PILOT_ROUNDS = 4
 """By then a sparse network has been found, and later rounds add more noise than evidence."""
 STEADY_SECONDS, MAX_STEADY = 100.0, 0.5
 """At the steady weight a scan counts as this many seconds, and as half of itself at most."""
-MAX_FILTERED = 0.2
+MAX_FILTERED = 0.125
 """The same limit for a scan without fast frequencies. Nothing in it shows the measurement noise,
 and with more weight a short one is explained by resonances at its own few frequencies."""
 SPARSE, DENSE = 0.005, 0.075

@@ -20,7 +20,7 @@ from rsdcm_bids.inference._study._network import describe_population
 from rsdcm_bids.inference._study._protocol import Protocol, measure_protocol
 from rsdcm_bids.inference._study._records import Study
 from rsdcm_bids.inference._study._reference import Departures, Reference
-from rsdcm_bids.inference._study._refit import free_of_delays, settle
+from rsdcm_bids.inference._study._refit import free_cavity, settle
 from rsdcm_bids.inference._study._variation import initial_variation
 from rsdcm_bids.inference._study._weights import Weights, choose_weights
 
@@ -119,7 +119,7 @@ def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
         search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
         prior = variation.prior(own, member.regions, cohort.held)
         settle(search, prior, own)
-        estimate, sd = unshrunk(search, free_of_delays(search, prior))
+        estimate, sd = unshrunk(search, free_cavity(search, prior))
         between = variation.edges[np.ix_(member.regions, member.regions)]
         estimate[(between <= _edges.FORBIDDEN) & ~np.eye(len(own), dtype=bool)] = 0
         return estimate, sd**2 + between

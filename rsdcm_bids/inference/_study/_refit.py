@@ -22,8 +22,8 @@ RENEWALS = (1, 3)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
 TOLERANCE = 0.02
 """The change of A in the last round, as a share of its departure from the study's."""
-FREE_DELAY = 9.0
-"""s². The variance of a delay about which nothing is believed."""
+FREE_DELAY, FREE_GAIN = 9.0, 1.0
+"""The variances of a delay, in s², and of a log gain about which nothing is believed."""
 
 
 def settle(
@@ -41,15 +41,17 @@ def settle(
     return False, MAX_ROUNDS
 
 
-def free_of_delays(search: Search, prior: Prior) -> Sites:
-    """What the data say of each pair, without the study's belief in the scan's delays.
+def free_cavity(search: Search, prior: Prior) -> Sites:
+    """What the data say of each pair, without the study's belief in the scan's delays and gains.
 
-    What that belief holds back of a late region's delay goes into its edges, and a group of late
-    responders would seem to have other connections. One Newton step takes it out again.
+    What that belief holds back goes into the edges. Late responders would seem to have other
+    connections, and a region with an extra input, which standardising scales down, weaker other
+    inputs. One Newton step takes it out again.
     """
     n, groups = len(search.theta), prior.groups
-    is_delay = groups.column[0] == columns(n, search.model.common.shape[1]).delay
-    spread = np.where(is_delay, FREE_DELAY / search.temper, groups.spread)
+    at, spread = columns(n, search.model.common.shape[1]), groups.spread.copy()
+    spread[groups.column[0] == at.delay] = FREE_DELAY / search.temper
+    spread[groups.column[0] == at.gain] = FREE_GAIN
     free = replace(prior, groups=replace(groups, spread=spread))
     wider = posterior(search.information, search.weight * search.evidence.kept, free, search.run)
     step = wider.solve(prior.gradient(search.theta) - free.gradient(search.theta))
@@ -93,7 +95,7 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     doubts = _uncertainty(study, search, prior, regions)
     fit = describe(
         search,
-        free_of_delays(search, prior),
+        free_cavity(search, prior),
         doubts,
         _log_evidence(search, prior, centre),
         converged,
