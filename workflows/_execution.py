@@ -29,8 +29,6 @@ def run_participant_level(
         workflow = init_participant_wf(
             plan=plan, out_dir=out_dir, threads=threads, mem_mb=resources.mem_mb, truth=truth
         )
-        if len(plan.subjects) > 1:
-            scheduler.preload()
         scheduler.run(workflow, progress, threads)
         rows, reported = _account(plan, out_dir, progress, truth)
         finish_output(plan, out_dir)
@@ -59,7 +57,9 @@ def _account(
         name = subject_wf_name(number)
         outcomes = progress.outcomes[name]
         if SUMMARY not in outcomes or (name, SUMMARY) in progress.crashed:
-            step = partial(summarise, out_dir, subject, plan.networks, outcomes, truth)
+            step = partial(
+                summarise, out_dir, subject, plan.networks, outcomes, truth, plan.command
+            )
             start = time.monotonic()
             progress.record((name, SUMMARY), attempt(step), time.monotonic() - start)
         rows += subject.conclude(plan.networks, outcomes)

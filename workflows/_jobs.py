@@ -17,15 +17,12 @@ from rsdcm_bids.workflows._scheduler import Progress, Scheduler
 class NodeRunner:
     """A `Runner` that gives each job a node."""
 
-    def __init__(self, resources: Resources, scratch: Path, *, draws: bool = False) -> None:
-        """`draws` says that jobs will write pages."""
-        self.scheduler, self.draws, self.batches = Scheduler(resources, scratch), draws, count(1)
+    def __init__(self, resources: Resources, scratch: Path) -> None:
+        self.scheduler, self.batches = Scheduler(resources, scratch), count(1)
 
     def __call__(self, jobs: Sequence[Job]) -> list[Outcome]:
         if not jobs:
             return []
-        if self.draws:
-            self.scheduler.preload()
         workflow = Workflow(f"jobs_{next(self.batches)}_wf")
         threads = self.scheduler.threads(len(jobs))
         named = {f"job_{number:06}": job for number, job in enumerate(jobs)}

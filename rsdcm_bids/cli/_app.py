@@ -3,11 +3,13 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rsdcm_bids._errors import InputError
+from rsdcm_bids._importing import importing
 from rsdcm_bids._options import GroupOptions, ModelOptions, Resources, Selection, SeriesOptions
 from rsdcm_bids.cli._parser import FMRIPREP_ONLY, build_parser
 from rsdcm_bids.cli._running import (
@@ -54,10 +56,12 @@ def _run(args: argparse.Namespace) -> int:
 
 
 def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None) -> int:
-    from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
-    from rsdcm_bids.datasets._finding import read_filters
-    from rsdcm_bids.steps._dry_run import describe_plan
-    from rsdcm_bids.steps._plan import make_plan, require_runs
+    with importing():
+        from rsdcm_bids.datasets._dataset import check_output_folder, locate_dataset
+        from rsdcm_bids.datasets._finding import read_filters
+        from rsdcm_bids.steps._closing import say_answers
+        from rsdcm_bids.steps._dry_run import describe_plan
+        from rsdcm_bids.steps._plan import make_plan, require_runs
 
     out_dir = args.output_dir
     if args.reports_only:
@@ -84,10 +88,13 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
         require_runs(plan)
         return SUCCESS
 
-    from rsdcm_bids.workflows._execution import run_participant_level  # --dry-run does without
+    with importing():  # --dry-run does without nipype.
+        from rsdcm_bids.workflows._execution import run_participant_level
 
+    plan = replace(plan, command=args.command_line)
     rows, reported = run_participant_level(plan, out_dir, resources, scratch, truth)
     status = conclude(rows)
+    say_answers(out_dir, rows, by_subject=True)
     if reported:
         only = plan.subjects[0].subject if len(plan.subjects) == 1 else "*"
         logger.info("Report: %s", out_dir / f"sub-{only}.html")
@@ -97,9 +104,10 @@ def run_participants(args: argparse.Namespace, scratch: Path, truth: Any = None)
 
 
 def run_group(args: argparse.Namespace, scratch: Path) -> int:
-    from rsdcm_bids.regions._atlas import atlas_of_options
-    from rsdcm_bids.steps._group import run_group_level
-    from rsdcm_bids.workflows._jobs import NodeRunner
+    with importing():
+        from rsdcm_bids.regions._atlas import atlas_of_options
+        from rsdcm_bids.steps._group import run_group_level
+        from rsdcm_bids.workflows._jobs import NodeRunner
 
     _warn_unused(args, _NOT_FOR_GROUP, "at the group level, which takes the fits as they are")
     atlas = args.atlas

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from rsdcm_bids.analysis._metrics import rho_fc
 from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar
 from rsdcm_bids.derivatives._record import INLINE, Record
 from rsdcm_bids.derivatives._series_record import SeriesSettings
-from rsdcm_bids.inference._estimator import SparseDCM
 from rsdcm_bids.regions._subsets import Subset
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 REMOVED, UNMEASURABLE, NO_POSITIONS = "removed", "unmeasurable", "no positions"
 """What became of the blur between neighbours."""
@@ -104,10 +106,17 @@ class Regions(Record):
 class Diagnostics(Record):
     """What `rsdcm_bids.analysis.diagnose` returns, under the same keys."""
 
+    readable: Annotated[str | None, "Readable"] = None
     held_out_gain: Annotated[float | None, "HeldOutGain"]
     agreement: Annotated[float | None, "SplitHalfAgreement"]
+    pair_agreement: Annotated[float | None, "SplitHalfPairAgreement"] = None
     direction_agreement: Annotated[float | None, "SplitHalfDirectionAgreement"]
+    delay_agreement: Annotated[float | None, "SplitHalfDelayAgreement"] = None
+    n_directions: Annotated[int | None, "ProbableDirections"] = None
+    n_outliers: Annotated[int | None, "OutlierVolumes"] = None
     warnings: Annotated[tuple[str, ...], "Warnings"]
+    structure_warnings: Annotated[tuple[str, ...], "StructureWarnings"] = ()
+    """Those of `warnings` that are about --structure, of which `diagnose` knows nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +192,9 @@ class FitRecord(FitOrigin):
         return {key: value for key, value in self.to_json().items() if key != "Regions"}
 
 
-def describe_model(model: SparseDCM, series: Sequence[Any], covered: np.ndarray) -> dict[str, Any]:
+def describe_model(
+    model: "SparseDCM", series: Sequence[Any], covered: np.ndarray
+) -> dict[str, Any]:
     """The fields of a `FitRecord` that a model of `series`, over the `covered` regions, fills."""
     delays = status = None
     if model.method != "em":

@@ -15,6 +15,7 @@ from rsdcm_bids._names import entities
 from rsdcm_bids.analysis.group._families import DIRECTION
 from rsdcm_bids.derivatives._fit_record import Regions
 from rsdcm_bids.derivatives._formats import (
+    MISSING,
     matrix_sidecar,
     matrix_table,
     read_matrix,
@@ -60,6 +61,14 @@ _FINDINGS_COLUMNS = {
     "pfdr": "Two-sided p, adjusted for the false discovery rate within this contrast and family",
     "n": "Number of people behind the test",
 }
+_VALUES_COLUMNS = {
+    **{name: _FINDINGS_COLUMNS[name] for name in ("contrast", "family", "source", "target")},
+    "participant_id": "A person has a row for each condition of the design",
+    "condition": "The row's categories in the contrast's term",
+    "variable": "The term's number, if it has one",
+    "x": "The row's value of that number",
+    "value": "The estimate that was tested, in Hz, not adjusted for anything",
+}
 _MODEL_COLUMNS = {
     "noise": "The model of the endogenous fluctuations",
     "people_best": "People whose log evidence, summed over their scans, is highest for it",
@@ -93,16 +102,21 @@ class GroupFiles:
     def findings_path(self) -> Path:
         return self.folder / f"{self.name}_findings.tsv"
 
+    @property
+    def values_path(self) -> Path:
+        return self.folder / f"{self.name}_values.tsv"
+
     def path(self, contrast: str, stat: str) -> Path:
         name = f"{self.stem}_contrast-{contrast}_stat-{stat}_desc-{self.desc}_relmat.tsv"
         return self.folder / name
 
     def findings(self) -> pd.DataFrame | None:
         """Version 0.1.0 wrote none."""
-        if not self.findings_path.exists():
-            return None
-        texts = dict.fromkeys(("contrast", "family", "source", "target"), from_text)
-        return pd.read_csv(self.findings_path, sep="\t", converters=texts)
+        return _read_long(self.findings_path, list(_FINDINGS_COLUMNS)[:4])
+
+    def values(self) -> pd.DataFrame | None:
+        """Each person's value for the strongest findings. Version 0.1.0 wrote none."""
+        return _read_long(self.values_path, list(_VALUES_COLUMNS)[:-2])
 
     def matrix(self, contrast: str, stat: str) -> pd.DataFrame:
         return read_matrix(self.path(contrast, stat))
@@ -136,6 +150,7 @@ class GroupFiles:
         self,
         matrices: dict[tuple[str, str], np.ndarray],
         findings: pd.DataFrame,
+        people: pd.DataFrame,
         design: pd.DataFrame,
         summary: dict[str, Any],
     ) -> None:
@@ -163,9 +178,21 @@ class GroupFiles:
             files |= table_files(self.path(contrast, stat), matrix_table(frame), sidecar)
         about = _describe(_FINDINGS_COLUMNS) | {"Sources": sources} | shared
         files |= table_files(self.findings_path, findings, about)
+        about = _describe(_VALUES_COLUMNS) | {"Sources": sources} | shared
+        files |= table_files(self.values_path, people, about)
         files |= table_files(self.design, design, {"FormatVersion": FORMAT_VERSION} | summary)
         earlier = self.folder.glob(f"{self.stem}_contrast-*_desc-{self.desc}_relmat.*")
         replace_files(self.folder.parent, files, earlier)
+
+
+def _read_long(path: Path, texts: list[str]) -> pd.DataFrame | None:
+    """The columns `texts` stay text, even for a network called None, and n/a in them is empty."""
+    if not path.exists():
+        return None
+    table = pd.read_csv(
+        path, sep="\t", dtype=dict.fromkeys(texts, str), na_values=[MISSING], keep_default_na=False
+    )
+    return table.assign(**{name: table[name].fillna("").map(from_text) for name in texts})
 
 
 def _describe(columns: dict[str, str]) -> dict[str, Any]:

@@ -2,16 +2,19 @@
 
 from io import BytesIO
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import digest, file_digest, read_json
 from rsdcm_bids.derivatives._formats import Sidecar, sidecar_path
 from rsdcm_bids.derivatives._superseded import replace_files
 from rsdcm_bids.derivatives._writing import json_bytes
-from rsdcm_bids.inference._study_estimator import GroupDCM
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._study_estimator import GroupDCM
 
 
-def write_study(path: Path, study: GroupDCM, facts: Sidecar, mark: str) -> None:
+def write_study(path: Path, study: "GroupDCM", facts: Sidecar, mark: str) -> None:
     """`path` lies in OUT_DIR/group. `mark` is the fingerprint of the scans and settings."""
     saved = BytesIO()
     study.save(saved)

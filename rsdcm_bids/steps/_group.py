@@ -8,10 +8,12 @@ from typing import Any
 
 from rsdcm_bids._errors import InputError, Unfinished, under_way
 from rsdcm_bids._options import GroupOptions
+from rsdcm_bids.analysis.group._coding import listing
 from rsdcm_bids.analysis.group._edges import ALPHA
 from rsdcm_bids.analysis.group._estimability import MIN_PEOPLE
 from rsdcm_bids.analysis.group._families import FAMILIES
 from rsdcm_bids.datasets._participants import find_participants
+from rsdcm_bids.derivatives._commands import record_command
 from rsdcm_bids.derivatives._group_files import GroupFiles, find_analyses, model_comparison_path
 from rsdcm_bids.derivatives._stored_fits import (
     StoredFit,
@@ -24,7 +26,7 @@ from rsdcm_bids.reports._group import write_group_report
 from rsdcm_bids.steps._group_analysis import run_analysis
 from rsdcm_bids.steps._group_fits import select_fits
 from rsdcm_bids.steps._group_noise import compare_noise
-from rsdcm_bids.steps._group_plan import Plan, describe_design, plan_analysis, read_formula
+from rsdcm_bids.steps._group_plan import NO_FIT, Plan, describe_design, plan_analysis, read_formula
 from rsdcm_bids.steps._group_variables import DatasetSource, Source
 from rsdcm_bids.steps._jobs import Runner, run_in_turn
 from rsdcm_bids.steps._refit import check_prior, doubt_prior, network_of_prior
@@ -94,6 +96,15 @@ def run_group_level(
     apart += ["task"] * (not any(map(source.is_task, formula.columns)))
     # Everything is checked, and said, before anything is fitted or replaced.
     plans = plan_analyses(fits, out_dir, apart, expected, source, options, log)
+    if min_time:
+        reason = f"{NO_FIT} of {min_time:g} s or more"
+        plans = [
+            replace(
+                p,
+                left_out={who: reason if why == NO_FIT else why for who, why in p.left_out.items()},
+            )
+            for p in plans
+        ]
     for plan in plans:
         log("\n".join(describe_design(plan.files.name, plan.design, plan.left_out)))
         warn(plan.warnings, log)
@@ -154,6 +165,7 @@ def run_analyses(plans: Sequence[Plan], options: GroupOptions, runner: Runner, l
         for (stem, fitted_by), members in rivals.items():
             compare_noise(members, model_comparison_path(folder, stem, fitted_by), log)
         if find_analyses(folder):
+            record_command(folder.with_suffix(".html"), options.command_line)
             report = write_group_report(folder.parent)
     if failures:
         more = f" {len(failures) - 1} more failed." * (len(failures) > 1)
@@ -175,6 +187,8 @@ def _test(plan: Plan, study: Study, options: GroupOptions, log: Log) -> None:
         passed = found["family"][found["contrast"] == label].tolist()
         counts = ", ".join(f"{own} {passed.count(own)}" for own in FAMILIES if own in passed)
         log(f"  contrast-{label}, findings at a family-wise p of {ALPHA}: {counts or 'none'}")
+    if apart := list(plan.files.summary()["StandingOut"]):
+        log(f"  Unlike the other scans, and included: {listing(apart)}. The page says how.")
     warn([*study.warnings, *warnings], log)
 
 

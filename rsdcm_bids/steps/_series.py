@@ -33,6 +33,7 @@ from rsdcm_bids.derivatives._series_record import (
 from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_of_options, load_atlas
 from rsdcm_bids.regions._extraction import extract
+from rsdcm_bids.reports._carpet import carpet_png
 from rsdcm_bids.reports._overlay import overlay_png
 from rsdcm_bids.tables._series import SeriesTable, read_series_table
 
@@ -49,6 +50,7 @@ class _Series(NamedTuple):
     coverage: np.ndarray | None
     placement: str | None = None
     overlay: bytes | None = None
+    carpet: bytes | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -108,9 +110,8 @@ def make_series(path: Path, out_dir: Path, options: SeriesOptions, **given: Any)
         )
         series = pd.DataFrame(made.values, columns=list(atlas.names))
         origin = replace(origin, atlas_placement=made.placement, atlas_notes=made.notes)
-        publish_series(
-            store, table, series, origin, mark, coverage=made.coverage, overlay=made.overlay
-        )
+        pictures = {"overlay": made.overlay, "carpet": made.carpet}
+        publish_series(store, table, series, origin, mark, coverage=made.coverage, **pictures)
     if not (out_dir / "dataset_description.json").exists():
         describe_dataset(out_dir, dataset_root(path))
     notes = (*run.warnings, *SeriesRecord.read(table).atlas_notes)
@@ -181,7 +182,12 @@ def _extract_and_denoise(
     )
     values, preview = denoise(extraction.series, run.denoising), extraction.preview
     overlay = overlay_png(preview.mean, preview.labels, preview.affine) if preview else None
-    return _Series(values, extraction.coverage, extraction.placement, overlay, extraction.notes)
+    carpet = None
+    if run.denoising.names:
+        carpet = carpet_png(extraction.series, run.denoising.keep, atlas.networks)
+    return _Series(
+        values, extraction.coverage, extraction.placement, overlay, carpet, extraction.notes
+    )
 
 
 def _take_from_xcpd(

@@ -16,6 +16,7 @@ from rsdcm_bids._names import func_folder, identity
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids._outcomes import FAILED, FITTED, Outcome, RunStatus, attempt, conclude
 from rsdcm_bids.analysis.group._coding import file_label, listing
+from rsdcm_bids.derivatives._commands import record_command
 from rsdcm_bids.derivatives._formats import SOFTWARE, table_bytes
 from rsdcm_bids.derivatives._series_files import SCAN_ENDING, publish_series
 from rsdcm_bids.derivatives._series_record import TABLE, Parcels, SeriesOrigin
@@ -135,6 +136,7 @@ def fit_person(
     atlas: Atlas,
     subsets: Sequence[Subset],
     model: ModelOptions,
+    command: str = "",
     n_jobs: int = 1,
 ) -> Outcome:
     """Fit one person's tables, and write their page. Even a failure lists the fits it made."""
@@ -150,6 +152,7 @@ def fit_person(
     with store.locked():
         update_status(store, rows)
         if not store.report_is_current():
+            record_command(store.report, command)
             write_subject_report(out_dir, scans[0].person)
     status = FAILED if any(row.status == FAILED for row in rows) else FITTED
     reason = " ".join(f"{row.source}: {row.reason}" for row in rows if row.reason)

@@ -16,10 +16,13 @@ from rsdcm_bids._options import GroupOptions, ModelOptions
 from rsdcm_bids._outcomes import FAILED
 from rsdcm_bids.datasets._participants import Variables, read_descriptions
 from rsdcm_bids.derivatives._fit_record import FitSettings
+from rsdcm_bids.derivatives._status import status_rows
+from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.derivatives._stored_fits import StoredFit, open_fits
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.regions._subsets import WHOLE
 from rsdcm_bids.reports._methods import write_citation
+from rsdcm_bids.steps._closing import say_answers
 from rsdcm_bids.steps._group import Log, plan_analyses, run_analyses, warn
 from rsdcm_bids.steps._group_plan import describe_design, make_design, read_formula, unused_scans
 from rsdcm_bids.steps._group_variables import pick
@@ -106,9 +109,12 @@ def run_table_study(call: TableStudy, runner: Runner, log: Log) -> tuple[Path | 
     largest = max(len(subset.names) for subset in subsets), max(lengths.values())
     memory_mb = max(estimate_memory_mb(*largest, model.method), REPORT_MB)
     step = partial(fit_person, out_dir=call.out_dir, atlas=atlas, subsets=subsets, model=model)
+    step = partial(step, command=call.group.command_line)
     jobs = [Job(f"sub-{name}", partial(step, own), memory_mb) for name, own in by_person.items()]
     with under_way():
         ended = runner(jobs)
+        rows = (row for person in by_person for row in status_rows(Store(call.out_dir, person)))
+        say_answers(call.out_dir, [row for row in rows if row.run in source.rows], by_subject=True)
         fits = open_fits(sorted(path for outcome in ended for path in outcome.files))
         write_citation(call.out_dir, (fit.record for fit in fits))
         plans = plan_analyses(fits, call.out_dir, (), by_person, source, call.group, log)

@@ -17,7 +17,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It loads its slow `stats` on first use, which the participant level never makes.
+from scipy import special
 
 from rsdcm_bids._options import N_PERMUTATIONS
 from rsdcm_bids.analysis.group._regression import Regression, estimable, regress
@@ -139,7 +140,7 @@ def fit_edges(
         smaller = np.searchsorted(np.sort(largest[k]), rough - ROUNDING * np.abs(rough))
         # In a small family of few people, the flips could pass an effect whose interval holds 0.
         p_fwe[k, done] = np.maximum((1 + n_permutations - smaller) / (1 + n_permutations), p)
-        p_fdr[k, done] = stats.false_discovery_control(p)
+        p_fdr[k, done] = scipy.stats.false_discovery_control(p)
     return EdgeEffects(effect, error, dof, z, p_fwe, p_fdr, counts)
 
 
