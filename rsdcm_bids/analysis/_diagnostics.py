@@ -63,8 +63,9 @@ def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
             band=model.band_, temper=model.temper_, common_signals=model.common_signals_
         )
     halves = split_in_halves(runs)
-    fits = [clone(template).fit(half) for half in halves]
-    unconnected = template.set_params(structure=np.zeros_like(model.connectivity_)).fit(halves[0])
+    fits = [clone(template)._fit(half, rough=True) for half in halves]
+    template.set_params(structure=np.zeros_like(model.connectivity_))
+    unconnected = template._fit(halves[0], rough=True)
     first, second = (fit.connectivity_ for fit in fits)
     found = (
         fits[0].score(halves[1]) - unconnected.score(halves[1]),

@@ -132,7 +132,16 @@ class SparseDCM(BaseEstimator):
         progress : callable, optional
             Called with the number of each finished iteration.
         """
-        settings = check_settings(self)
+        return self._fit(series, sample_mask, progress)
+
+    def _fit(
+        self,
+        series: Any,
+        sample_mask: Any = None,
+        progress: Progress | None = None,
+        rough: bool = False,
+    ) -> Self:
+        settings = replace(check_settings(self), rough=rough)
         runs, names = check_runs(series, sample_mask)
         check_size(runs[0].series.shape[1], sum(len(run.keep) for run in runs), self.method)
         if settings.positions is not None:

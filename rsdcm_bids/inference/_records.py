@@ -44,6 +44,8 @@ class Settings:
     positions: np.ndarray | None = None
     n_jobs: int = 1
     random_state: int = 0
+    rough: bool = False
+    """A check needs only the pattern of a large model, so its fit may stop early."""
 
     def of_regions(self, regions: np.ndarray) -> "Settings":
         """For these of the regions alone."""

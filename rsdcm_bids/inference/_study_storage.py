@@ -15,7 +15,7 @@ from rsdcm_bids.inference._study_checks import check_study_settings
 
 KIND = "GroupDCM"
 _PARTS = {"network": Network, "variation": Variation, "reference": Reference}
-_SCALARS = ("temper", "people", "rounds", "converged")
+_SCALARS = ("temper", "misfit", "people", "rounds", "converged")
 
 
 @dataclass(frozen=True)

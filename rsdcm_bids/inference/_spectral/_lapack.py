@@ -116,7 +116,7 @@ def solve_and_invert(matrices: np.ndarray, vectors: np.ndarray, counts: np.ndarr
 
 
 def invert_hermitian(matrices: np.ndarray) -> np.ndarray:
-    """The whole inverses of a stack of positive definite matrices, in double precision if need be."""
+    """The whole inverses of positive definite matrices, in double precision if need be."""
     stack, size, _ = matrices.shape
     result = matrices.copy()
     try:
@@ -162,11 +162,8 @@ def eigenvectors_hermitian(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `numpy.linalg.eigh`, in the complex matrix's own precision."""
     size, kind, real = len(matrix), matrix.dtype, matrix.real.dtype
     vectors, values = matrix.T.copy(), np.empty(size, real)
-    lengths = size * (size + 66), 1 + size * (2 * size + 5), 3 + 5 * size
-    work = [
-        each
-        for n, own in zip(lengths, (kind, real, np.intc), strict=True)
-        for each in (np.empty(n, own), n)
-    ]
-    _lapack("heevd", kind, b"V", b"L", size, vectors, size, values, *work)
+    work, reals = np.empty(size * (size + 66), kind), np.empty(1 + size * (2 * size + 5), real)
+    integers = np.empty(3 + 5 * size, np.intc)
+    space = (work, len(work), reals, len(reals), integers, len(integers))
+    _lapack("heevd", kind, b"V", b"L", size, vectors, size, values, *space)
     return values, vectors.T

@@ -63,7 +63,7 @@ def _prior_precision(
     """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
     a, size = factors.connectivity, sum(factors.loadings.shape[1:])
     n, terms = len(a), len(factors.drive_weights)
-    matrices = np.zeros((2, terms, size, size), kind)
+    matrices: np.ndarray = np.zeros((2, terms, size, size), kind)
     real = matrices.real.dtype
     for term, weights in enumerate(factors.drive_weights):
         weighted = (weights[:, None] * a).astype(real)
@@ -173,7 +173,7 @@ def evaluate(
     """
     factors = spectra(theta, model)
     n, size = len(theta), sum(factors.loadings.shape[1:])
-    covariance = np.empty((len(bins.count), size, size), kind)
+    covariance: np.ndarray = np.empty((len(bins.count), size, size), kind)
     prior, signals = _prior_precision(factors, bins.omega, kind), model.common.shape[1]
     task = partial(_some_bins, factors, bins, filtered, prior, signals, covariance)
     tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]

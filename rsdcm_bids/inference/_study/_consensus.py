@@ -23,7 +23,7 @@ from rsdcm_bids.inference._spectral._regions import Belief
 from rsdcm_bids.inference._spectral._search import Evidence, Search
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._member import Member, entries, stabilised
-from rsdcm_bids.inference._study._variation import Tally, Variation, learn_variation
+from rsdcm_bids.inference._study._variation import Tally, Variation, drag, learn_variation
 from rsdcm_bids.inference._study._weights import Weights
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
@@ -138,10 +138,9 @@ class Consensus(Search):
         for done, (member, (search, prior)) in enumerate(cohort.each(one), 1):
             member.move(search.theta, self.theta)
             self.tally.add(search, prior, member.regions, member.share)
-            # Where the edges' variances are set by their floor, they would shrink with the decay.
-            departure = member.offset[:, : len(member.regions)]
-            size = np.vdot(departure, prior.sites.times(departure))
-            member.drag = cohort.weights.misfit * float(size)
+            member.drag = drag(
+                member.offset[:, : len(member.regions)], prior, cohort.weights.misfit
+            )
             cohort.tick(done)
 
     def _move_to_people(self, prior: Prior) -> None:

@@ -118,7 +118,7 @@ def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
         own, theta = member.centre(centre), stabilised(member.theta(consensus.theta))
         search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
         prior = variation.prior(own, member.regions, cohort.held)
-        settle(search, prior, own)
+        settle(search, prior, own, cohort.weights.misfit)
         estimate, sd = unshrunk(search, free_cavity(search, prior))
         between = variation.edges[np.ix_(member.regions, member.regions)]
         estimate[(between <= _edges.FORBIDDEN) & ~np.eye(len(own), dtype=bool)] = 0
@@ -161,6 +161,7 @@ def learn(
     return Study(
         protocol,
         weights.person,
+        weights.misfit,
         network,
         centre,
         search.variation,

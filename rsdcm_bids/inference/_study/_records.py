@@ -25,6 +25,7 @@ class Network:
 class Study:
     protocol: Protocol
     temper: float
+    misfit: float
     network: Network
     centre: np.ndarray
     """The mean of the people's θ, about which a scan is fitted."""

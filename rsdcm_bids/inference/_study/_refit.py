@@ -16,6 +16,7 @@ from rsdcm_bids.inference._spectral._threads import Runner
 from rsdcm_bids.inference._spectral._uncertainty import Uncertainty, doubted
 from rsdcm_bids.inference._study._member import entries, stabilised
 from rsdcm_bids.inference._study._records import Study
+from rsdcm_bids.inference._study._variation import drag
 
 MAX_ROUNDS, STEPS = 20, 5
 RENEWALS = (1, 3)
@@ -27,12 +28,13 @@ FREE_DELAY, FREE_GAIN = 9.0, 1.0
 
 
 def settle(
-    search: Search, prior: Prior, centre: np.ndarray, renewals: tuple[int, ...] = ()
+    search: Search, prior: Prior, centre: np.ndarray, misfit: float, renewals: tuple[int, ...] = ()
 ) -> tuple[bool, int]:
     """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
     for rounds in range(1, MAX_ROUNDS + 1):
         before = search.connectivity
-        search.descend(replace(prior, groups=search.corrected(prior.groups, 0.0)), STEPS)
+        determined = drag(before - centre[:, : len(centre)], prior, misfit)
+        search.descend(replace(prior, groups=search.corrected(prior.groups, determined)), STEPS)
         moved = np.linalg.norm(search.connectivity - before)
         if rounds in renewals:
             search.renew()
@@ -90,7 +92,7 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     model = study.protocol.model(problem, regions)[0]
     search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
     prior = study.variation.prior(centre, regions, study.protocol.held)
-    converged, rounds = settle(search, prior, centre, RENEWALS)
+    converged, rounds = settle(search, prior, centre, study.misfit, RENEWALS)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)
     fit = describe(

@@ -60,6 +60,15 @@ def _apart(n: int) -> np.ndarray:
     return ~np.eye(n, dtype=bool)
 
 
+def drag(departure: np.ndarray, prior: Prior, misfit: float) -> float:
+    """The `determined` of `Search.corrected`, for a person whose A departs so far from the study's.
+
+    Where the edges' variances are set by their floor, a smaller A would make the same departure
+    cheaper. Where they are learned, they have already taken its size.
+    """
+    return misfit * float(np.vdot(departure, prior.sites.times(departure)))
+
+
 def _least(n: int, weights: Weights) -> float:
     diffuse = DIFFUSE_SHARE * initial_population(n, weights.person).background
     return MIN_SD**2 + min(diffuse, MAX_DIFFUSE_SD**2)
