@@ -26,9 +26,10 @@ SPARSE, DENSE = 0.005, 0.075
 """Unexplained shares up to which the weight is full, and from which it is steady."""
 APPROXIMATION = 0.015
 """The excess in a pair's squared z-score that binned spectra and filled gaps leave in any case."""
-UNSEEN = 0.18
-"""The way towards the steady weight of a scan without fast frequencies. Its blur and shared noise
-cannot be measured, so they stay in A as weak edges, whether or not the pilot notices them."""
+UNSEEN, UNSEEN_FACTOR = 0.14, 2.0
+"""A scan without fast frequencies goes this far towards the steady weight in any case, and what its
+pilot leaves counts this many times. Its blur and shared noise cannot be measured, so they stay in A
+as weak edges, whether or not the pilot notices them."""
 
 
 def steady_temper(problem: Problem) -> float:
@@ -50,9 +51,8 @@ def unexplained_share(pilot: Fitter[ScanSearch]) -> float:
 
 def temper_for(share: float, problem: Problem) -> float:
     """It levels off towards the steady weight, so that scans of one protocol come out alike."""
-    remaining = (1 - np.clip((share - SPARSE) / (DENSE - SPARSE), 0, 1)) ** 2
-    if not problem.has_fast:
-        remaining *= 1 - UNSEEN
+    factor, most = (1.0, 1.0) if problem.has_fast else (UNSEEN_FACTOR, 1 - UNSEEN)
+    remaining = most * (1 - np.clip((factor * share - SPARSE) / (DENSE - SPARSE), 0, 1)) ** 2
     return float(f"{steady_temper(problem) ** (1 - remaining):.3g}")
 
 
