@@ -64,7 +64,7 @@ def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: 
     t = h * g
     q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
     u, across = loadings * factors.common[part, None], loadings.conj().swapaxes(1, 2)
-    if factors.common.max() < BLIND_VARIANCE:
+    if factors.common.max(initial=0) < BLIND_VARIANCE:
         u, across = u.astype(kind), across.astype(kind)
     spectrum = q * h.conj().swapaxes(1, 2) + u @ across
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
