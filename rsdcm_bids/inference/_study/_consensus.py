@@ -15,7 +15,7 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, bin_index
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
-from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
+from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._poles import pole_terms
 from rsdcm_bids.inference._spectral._prior import Prior
@@ -23,7 +23,7 @@ from rsdcm_bids.inference._spectral._regions import Belief
 from rsdcm_bids.inference._spectral._search import Evidence, Search
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._member import Member, entries, stabilised
-from rsdcm_bids.inference._study._variation import Tally, Variation, learn_variation
+from rsdcm_bids.inference._study._variation import Tally, Variation, drag, learn_variation
 from rsdcm_bids.inference._study._weights import Weights
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
@@ -98,10 +98,10 @@ class Consensus(Search):
     def _cost(self, member: Member, population: np.ndarray) -> tuple[float, np.ndarray] | None:
         """A scan's cost and gradient, with its barrier and its decay's correction."""
         theta, scan = member.theta(population), member.evidence()
-        found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+        found = scan.evaluate(theta)
         if found is None:
             theta = stabilised(theta)
-            found = evaluate(theta, scan.model, scan.bins, scan.filtered)
+            found = scan.evaluate(theta)
         if found is None:
             return None
         n, level = len(theta), np.diag(theta).mean()
@@ -138,10 +138,9 @@ class Consensus(Search):
         for done, (member, (search, prior)) in enumerate(cohort.each(one), 1):
             member.move(search.theta, self.theta)
             self.tally.add(search, prior, member.regions, member.share)
-            # Where the edges' variances are set by their floor, they would shrink with the decay.
-            departure = member.offset[:, : len(member.regions)]
-            size = np.vdot(departure, prior.sites.times(departure))
-            member.drag = cohort.weights.misfit * float(size)
+            member.drag = drag(
+                member.offset[:, : len(member.regions)], prior, cohort.weights.misfit
+            )
             cohort.tick(done)
 
     def _move_to_people(self, prior: Prior) -> None:

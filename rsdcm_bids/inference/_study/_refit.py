@@ -16,23 +16,25 @@ from rsdcm_bids.inference._spectral._threads import Runner
 from rsdcm_bids.inference._spectral._uncertainty import Uncertainty, doubted
 from rsdcm_bids.inference._study._member import entries, stabilised
 from rsdcm_bids.inference._study._records import Study
+from rsdcm_bids.inference._study._variation import drag
 
 MAX_ROUNDS, STEPS = 20, 5
 RENEWALS = (1, 3)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
 TOLERANCE = 0.02
 """The change of A in the last round, as a share of its departure from the study's."""
-FREE_DELAY = 9.0
-"""s². The variance of a delay about which nothing is believed."""
+FREE_DELAY, FREE_GAIN = 9.0, 1.0
+"""The variances of a delay, in s², and of a log gain about which nothing is believed."""
 
 
 def settle(
-    search: Search, prior: Prior, centre: np.ndarray, renewals: tuple[int, ...] = ()
+    search: Search, prior: Prior, centre: np.ndarray, misfit: float, renewals: tuple[int, ...] = ()
 ) -> tuple[bool, int]:
     """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
     for rounds in range(1, MAX_ROUNDS + 1):
         before = search.connectivity
-        search.descend(replace(prior, groups=search.corrected(prior.groups, 0.0)), STEPS)
+        determined = drag(before - centre[:, : len(centre)], prior, misfit)
+        search.descend(replace(prior, groups=search.corrected(prior.groups, determined)), STEPS)
         moved = np.linalg.norm(search.connectivity - before)
         if rounds in renewals:
             search.renew()
@@ -41,15 +43,17 @@ def settle(
     return False, MAX_ROUNDS
 
 
-def free_of_delays(search: Search, prior: Prior) -> Sites:
-    """What the data say of each pair, without the study's belief in the scan's delays.
+def free_cavity(search: Search, prior: Prior) -> Sites:
+    """What the data say of each pair, without the study's belief in the scan's delays and gains.
 
-    What that belief holds back of a late region's delay goes into its edges, and a group of late
-    responders would seem to have other connections. One Newton step takes it out again.
+    What that belief holds back goes into the edges. Late responders would seem to have other
+    connections, and a region with an extra input, which standardising scales down, weaker other
+    inputs. One Newton step takes it out again.
     """
     n, groups = len(search.theta), prior.groups
-    is_delay = groups.column[0] == columns(n, search.model.common.shape[1]).delay
-    spread = np.where(is_delay, FREE_DELAY / search.temper, groups.spread)
+    at, spread = columns(n, search.model.common.shape[1]), groups.spread.copy()
+    spread[groups.column[0] == at.delay] = FREE_DELAY / search.temper
+    spread[groups.column[0] == at.gain] = FREE_GAIN
     free = replace(prior, groups=replace(groups, spread=spread))
     wider = posterior(search.information, search.weight * search.evidence.kept, free, search.run)
     step = wider.solve(prior.gradient(search.theta) - free.gradient(search.theta))
@@ -88,12 +92,12 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     model = study.protocol.model(problem, regions)[0]
     search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
     prior = study.variation.prior(centre, regions, study.protocol.held)
-    converged, rounds = settle(search, prior, centre, RENEWALS)
+    converged, rounds = settle(search, prior, centre, study.misfit, RENEWALS)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)
     fit = describe(
         search,
-        free_of_delays(search, prior),
+        free_cavity(search, prior),
         doubts,
         _log_evidence(search, prior, centre),
         converged,
