@@ -82,6 +82,13 @@ def test_a_filter_hides_the_blur_and_neighbours_are_doubted(scan):
     assert any("blur" in warning for warning in diagnose(placed, filtered)["Warnings"])
 
 
+def test_the_tail_of_a_gentle_filter_is_not_taken_for_blur(scan):
+    model = SparseDCM(2.0, positions=ROW)
+    model.fit(sosfiltfilt(butter(3, 0.12, fs=0.5, output="sos"), scan[2], axis=0))
+    assert model.band_[1] > 0.15
+    assert model.blur_ is None
+
+
 def test_the_curve_is_told_from_what_all_regions_share():
     distance = distances(np.random.default_rng(0).uniform(0, 80, (60, 3)))
     blur = 0.6 * np.exp(-((distance / 12) ** 2) / 2) + 0.4 * np.eye(60)

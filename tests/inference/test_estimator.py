@@ -170,7 +170,7 @@ def test_passing_back_the_chosen_settings_gives_a_comparable_fit(bold, fitted):
 def test_running_out_of_rounds_is_reported(bold, monkeypatch):
     monkeypatch.setattr(_fit, "MAX_ROUNDS", 2)
     seen = []
-    model = SparseDCM(2.0).fit(bold, progress=seen.append)
+    model = SparseDCM(2.0, temper=1).fit(bold, progress=seen.append)
     assert (model.converged_, model.n_iter_, seen) == (False, 2, [1, 2])
 
 

@@ -1,6 +1,7 @@
 """GroupDCM on simulated people whose networks are known."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from sklearn.pipeline import make_pipeline
 
 from rsdcm_bids import GroupDCM, InputError, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
-from rsdcm_bids.inference._study import _learn
+from rsdcm_bids.inference._spectral._parameters import columns
+from rsdcm_bids.inference._study import _learn, _refit
 from rsdcm_bids.model import simulate_bold
 
 TYPICAL = np.array(
@@ -114,6 +116,26 @@ def test_a_late_region_leaves_the_unshrunk_edges_as_they_were(study):
     models = [study.fit_scan(own[::2]) for own in (series[1:], late)]
     change = models[1].unshrunk_connectivity_ - models[0].unshrunk_connectivity_
     assert abs(change[APART]).max() < 0.05
+
+
+def test_unshrunk_edges_are_those_of_a_fit_with_free_delays_and_gains(study):
+    network = TYPICAL.copy()
+    network[VARIED] = 0.7
+    series, stored = simulate_bold(network, 600, 2.0, random_state=0), study._stored
+    at, variation = columns(1, 1), stored.study.variation
+    spread = variation.spread.copy()
+    spread[[at.delay, at.gain]] = _refit.FREE_DELAY, _refit.FREE_GAIN
+    free = replace(stored.study, variation=replace(variation, spread=spread))
+    refitted = GroupDCM(2.0)._adopt(replace(stored, study=free)).fit_scan(series)
+    found = study.fit_scan(series).unshrunk_connectivity_
+    assert found[APART] == pytest.approx(refitted.unshrunk_connectivity_[APART], abs=0.03)
+
+
+def test_the_decay_of_a_tempered_refit_is_kept_from_shrinking(few):
+    study = GroupDCM(2.0, temper=0.2).fit(few)
+    kept, stored = study.models_[0].connectivity_.trace(), study._stored
+    study._adopt(replace(stored, study=replace(stored.study, misfit=0.0)))
+    assert kept < study.fit_scan(few[0]).connectivity_.trace() - 0.02
 
 
 def test_a_single_fit_has_no_deviation(study, people):

@@ -1,0 +1,146 @@
+"""What the study model gains and costs: python -m benchmarks.study [PART ...]"""
+
+import argparse
+import resource
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from scipy.signal import detrend
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import KFold, cross_val_predict
+
+from benchmarks._tools import data_folder, print_table
+from benchmarks.real_scans import directed, load
+from rsdcm_bids import GroupDCM, SparseDCM
+from rsdcm_bids.analysis import rho_ec, rmse
+from rsdcm_bids.analysis._metrics import edges
+from rsdcm_bids.model import random_network, simulate_bold
+
+METHODS = ("Study model", "Single fits")
+PERSON_SD = 0.05
+DISTINCT = 20
+"""People who are simulated. Larger studies repeat them, with a little noise added."""
+
+
+def fit(method: str, scans: Any, t_r: float, masks: Any = None, **options: Any) -> tuple:
+    """The population's A, and each scan's model."""
+    if method == "Study model":
+        study = GroupDCM(t_r, **options).fit(list(scans), sample_masks=masks)
+        return study.connectivity_, study.models_
+    each = zip(scans, masks or [None] * len(scans), strict=True)
+    models = [SparseDCM(t_r, **options).fit(series, mask) for series, mask in each]
+    return np.mean([model.connectivity_ for model in models], 0), models
+
+
+def _simulated(method: str) -> dict[str, float]:
+    truth = np.load(data_folder() / "simulated/study20.npz")["truth"]
+    mean, models = fit(method, *load("simulated/study20"))
+    errors = [rmse(model.connectivity_, own) for model, own in zip(models, truth, strict=True)]
+    return {"Population ρ": rho_ec(mean, truth.mean(0)), "Person's RMSE": np.median(errors)}
+
+
+def _other_day(method: str) -> dict[str, float]:
+    bold, t_r = load("rest/hcp_ica25_retest")
+    first, second = (detrend(bold[:, day], axis=1) for day in (0, 2))
+    pairs = zip(fit(method, first, t_r, band=(0.008, 0.25))[1], second, strict=True)
+    return {"Other day's score": np.mean([model.score(series) for model, series in pairs])}
+
+
+def _other_people(method: str) -> dict[str, float]:
+    sets = {"Young": "anatomy/hcp_stimulation", "Clinic": "rest/stages_retest"}
+    result = {}
+    for label, name in sets.items():
+        bold, t_r = load(name)
+        halves = np.array_split(detrend(bold if bold.ndim == 3 else bold[:, 0], axis=1), 2)
+        a, b = (fit(method, half, t_r)[0] for half in halves)
+        result |= {label: rho_ec(a, b), f"{label}, direction": rho_ec(directed(a), directed(b))}
+    return result
+
+
+def _age(method: str) -> dict[str, float]:
+    file = np.load(data_folder() / "studies/lemon_age.npz")
+    models = fit(method, *load("studies/lemon_age"), list(file["keep"]))[1]
+    features = np.array([edges(model.connectivity_) for model in models])
+    features = (features - features.mean(0)) / features.std(0).mean()
+    ridge, folds = RidgeCV(np.logspace(0, 6, 13)), KFold(10, shuffle=True, random_state=0)
+    guess = cross_val_predict(ridge, features, file["age"], cv=folds)
+    return {"Age r": np.corrcoef(guess, file["age"])[0, 1]}
+
+
+def gain(_: argparse.Namespace) -> None:
+    parts = (_simulated, _other_day, _other_people, _age)
+    print_table((m, {k: v for part in parts for k, v in part(m).items()}) for m in METHODS)
+
+
+class People(Sequence[np.ndarray]):
+    """Scans of 300 volumes about one network, made when asked for, as the commands read them."""
+
+    def __init__(self, regions: int, count: int) -> None:
+        self.truth, self.count, self.scans = random_network(regions), count, []
+        rng, spread = (
+            np.random.default_rng(0),
+            PERSON_SD * (self.truth != 0) * (1 - np.eye(regions)),
+        )
+        while len(self.scans) < min(count, DISTINCT):
+            network = rng.normal(self.truth, spread)
+            if np.linalg.eigvals(network).real.max() < -0.02:
+                self.scans.append(simulate_bold(network, 300, 2.0, random_state=rng))
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: Any) -> Any:
+        series = self.scans[range(self.count)[index] % DISTINCT]
+        return np.random.default_rng(index).normal(series, 0.05 * series.std(0))
+
+
+def _cost(regions: int, count: int) -> dict[str, float]:
+    """Refits and single fits are timed on five people, and counted for all."""
+    people = People(regions, count)
+    start = time.process_time()
+    study = GroupDCM(2.0)._learn(people)
+    learning = time.process_time() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    each = []
+    for fit_one in (study.fit_scan, SparseDCM(2.0).fit):
+        start = time.process_time()
+        for index in range(5):
+            fit_one(people[index])
+        each.append((time.process_time() - start) / 5)
+    return {
+        "Learning, s a person": learning / count,
+        "Refit, s": each[0],
+        "Single fit, s": each[1],
+        "Ratio": (learning / count + each[0]) / each[1],
+        "Peak MB": peak,
+        "Population ρ": rho_ec(study.connectivity_, people.truth),
+    }
+
+
+def cost(arguments: argparse.Namespace) -> None:
+    """Each size runs in a fresh process, so that its peak memory is its own."""
+
+    def measure(size: str) -> dict[str, float]:
+        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+            return pool.submit(_cost, *map(int, size.split("x"))).result()
+
+    print_table(((size, measure(size)) for size in arguments.sizes), "Regions x people")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (gain, cost)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default all")
+    default = ["40x20", "40x200", "333x20"]
+    parser.add_argument("--sizes", nargs="+", default=default, metavar="REGIONSxPEOPLE")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](arguments)
+
+
+if __name__ == "__main__":
+    main()
