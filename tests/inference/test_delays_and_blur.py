@@ -84,7 +84,7 @@ def test_a_filter_hides_the_blur_and_neighbours_are_doubted(scan):
 
 def test_the_tail_of_a_gentle_filter_is_not_taken_for_blur(scan):
     model = SparseDCM(2.0, positions=ROW)
-    model.fit(sosfiltfilt(butter(3, 0.12, fs=0.5, output="sos"), scan[2], axis=0))
+    model.fit(sosfiltfilt(butter(3, 0.14, fs=0.5, output="sos"), scan[2], axis=0))
     assert model.band_[1] > 0.15
     assert model.blur_ is None
 
