@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rsdcm_bids._errors import InputError
@@ -18,10 +17,11 @@ from rsdcm_bids.inference._checks import (
     check_settings,
 )
 from rsdcm_bids.inference._limits import backend, check_size
+from rsdcm_bids.inference._parameters import Parametrised
 from rsdcm_bids.inference._records import Progress, Settings
 
 
-class SparseDCM(BaseEstimator):
+class SparseDCM(Parametrised):
     """Effective connectivity from resting-state BOLD, by sparse dynamic causal modelling.
 
     Neural activity follows ``dx/dt = A x + w``, and each region's BOLD signal is its activity
@@ -90,33 +90,6 @@ class SparseDCM(BaseEstimator):
     feature_names_in_ : ndarray of str
         The regions' names, when the series had any.
     """
-
-    def __init__(
-        self,
-        t_r: float,
-        *,
-        noise: str = "ar",
-        method: str = "spectral",
-        band: tuple[float, float] | None = None,
-        common_signals: int | str = "auto",
-        temper: float | str = "auto",
-        snr: float | None = None,
-        structure: Any = None,
-        positions: Any = None,
-        n_jobs: int = 1,
-        random_state: int = 0,
-    ) -> None:
-        self.t_r = t_r
-        self.noise = noise
-        self.method = method
-        self.band = band
-        self.common_signals = common_signals
-        self.temper = temper
-        self.snr = snr
-        self.structure = structure
-        self.positions = positions
-        self.n_jobs = n_jobs
-        self.random_state = random_state
 
     def fit(
         self, series: Any, sample_mask: Any = None, *, progress: Progress | None = None

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids.inference import _storage, _study_storage
 from rsdcm_bids.inference import _study_checks as checks
 from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._parameters import Parametrised
 from rsdcm_bids.inference._records import Scan
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially, threads
 from rsdcm_bids.inference._study._learn import StudyProgress, learn
@@ -20,7 +20,7 @@ from rsdcm_bids.inference._study._unseen import widened
 from rsdcm_bids.inference._study_storage import StoredStudy
 
 
-class GroupDCM(BaseEstimator):
+class GroupDCM(Parametrised):
     """A population's effective connectivity, and each person's in the light of the others'.
 
     Every person's network, delays, responses and noise vary about the population's, and the study
@@ -51,33 +51,6 @@ class GroupDCM(BaseEstimator):
     feature_names_in_ : ndarray of str
         The regions' names, when the scans had any.
     """
-
-    def __init__(
-        self,
-        t_r: Any,
-        *,
-        noise: str = "ar",
-        method: str = "spectral",
-        band: tuple[float, float] | None = None,
-        common_signals: int | str = "auto",
-        temper: float | str = "auto",
-        snr: float | None = None,
-        structure: Any = None,
-        positions: Any = None,
-        n_jobs: int = 1,
-        random_state: int = 0,
-    ) -> None:
-        self.t_r = t_r
-        self.noise = noise
-        self.method = method
-        self.band = band
-        self.common_signals = common_signals
-        self.temper = temper
-        self.snr = snr
-        self.structure = structure
-        self.positions = positions
-        self.n_jobs = n_jobs
-        self.random_state = random_state
 
     def fit(
         self,
