@@ -24,7 +24,12 @@ from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person
 from rsdcm_bids.derivatives._study_files import study_facts
 from rsdcm_bids.steps._group_fits import doubts_about
 from rsdcm_bids.steps._group_plan import Plan
-from rsdcm_bids.steps._group_warnings import warn_of_fits, warn_of_motion, warn_of_quality
+from rsdcm_bids.steps._group_warnings import (
+    warn_of_decays,
+    warn_of_fits,
+    warn_of_motion,
+    warn_of_quality,
+)
 from rsdcm_bids.steps._pulse import Pulse
 
 
@@ -70,6 +75,7 @@ def run_analysis(
         *warn_of_fits(plan, estimates.converged, estimates.unknown),
         *(() if study else warn_of_quality(plan.design, estimates.precision, adjusted)),
         *warn_of_motion(plan),
+        *warn_of_decays(result),
     ]
     n_regions = len(regions.names)
     summary = _describe_design(plan) | {

@@ -8,7 +8,9 @@ from scipy.stats import kendalltau, wilcoxon
 
 from rsdcm_bids.analysis.group._design import MEAN, Contrast, Design
 from rsdcm_bids.analysis.group._edges import ALPHA
+from rsdcm_bids.analysis.group._families import SELF
 from rsdcm_bids.analysis.group._quality import MAX_SD, bias_allowance, inflation
+from rsdcm_bids.analysis.group._results import GroupResult
 from rsdcm_bids.analysis.group._rows import MEAN_FD
 from rsdcm_bids.analysis.group._strata import Stratum
 from rsdcm_bids.datasets._inspection import doubt_slice_timing
@@ -103,6 +105,16 @@ def warn_of_quality(design: Design, precision: np.ndarray, adjusted: bool) -> It
                 "finding nothing says little."
                 if adjusted
                 else "Expect false effects."
+            )
+
+
+def warn_of_decays(result: GroupResult) -> Iterator[str]:
+    for label in result.contrasts:
+        if label != MEAN and (result.matrix(label, "pfwe", SELF) <= ALPHA).any(axis=None):
+            yield (
+                f"The contrast {label!r} differs in self-connections. A fit draws its regions' "
+                "decay rates together, so read that as one effect on the whole network: it does "
+                "not say in which regions, and a change in their haemodynamics can look the same."
             )
 
 

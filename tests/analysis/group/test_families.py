@@ -8,6 +8,7 @@ from scipy.stats import norm
 from rsdcm_bids import InputError
 from rsdcm_bids.analysis import group_test
 from rsdcm_bids.analysis.group import _asymmetry
+from rsdcm_bids.steps._group_warnings import warn_of_decays
 
 REGIONS, NETWORKS = ["a", "b", "c", "None"], ["x", "None", "x", "None"]
 SCANS = pd.DataFrame({"participant_id": range(20), "group": ["p", "q"] * 10})
@@ -43,6 +44,12 @@ def test_each_family_finds_the_planted_effect_the_right_way_round():
     )
     sizes = table.query("contrast == 'group'")["family"].value_counts().to_dict()
     assert sizes == {"edge": 12, "direction": 6, "network": 4, "outflow": 4, "self": 4}
+
+
+def test_a_difference_in_decay_is_warned_of_and_the_mean_decay_is_not():
+    (warning,) = warn_of_decays(run(planted() - np.eye(4)))
+    assert "'group' differs in self-connections" in warning
+    assert not list(warn_of_decays(run(planted() - np.eye(4), formula="1")))
 
 
 def test_a_direction_is_the_edge_test_of_each_matrix_minus_its_transpose():
