@@ -200,7 +200,7 @@ def main() -> None:
     args = parser.parse_args()
     fit = partial(fit_study, folder=args.cache)
     studies = range(args.first, args.first + args.studies)
-    print("Design", *(f"Any false {own}" for own in FAMILIES), "Power", sep=" | ")
+    print("Design", *(f"Any false {own}" for own in FAMILIES), "Power", "Another too", sep=" | ")
     for name, design in DESIGNS.items():
         if args.only not in name:
             continue
@@ -214,9 +214,11 @@ def main() -> None:
             f"{np.mean([found[own].any() for found in null]):.1%}" if own in nulls else ""
             for own in FAMILIES
         ]
-        planted = [run(study, changed=True) for study in studies[::5]]
-        power = np.mean([found[design.family][CHANGED] for found in planted])
-        print(name, *cells, f"{power:.0%}", sep=" | ", flush=True)
+        planted = np.array([run(study, changed=True)[design.family] for study in studies[::5]])
+        true = np.zeros(NETWORK.shape, bool)
+        true[CHANGED], true.T[CHANGED] = True, design.family == DIRECTION
+        power, spilt = (planted[:, where].any(axis=1).mean() for where in (true, ~true))
+        print(name, *cells, f"{power:.0%}", f"{spilt:.0%}", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

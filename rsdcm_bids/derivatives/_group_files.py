@@ -54,7 +54,7 @@ _FINDINGS_COLUMNS = {
     "effect": "In Hz, or in Hz per unit for a slope. A joint test has the range of its contrasts",
     "ci_low": "Lower end of the 95 % confidence interval, which is not corrected",
     "ci_high": "Its upper end",
-    "se": _MEASURES["se"][0],
+    "se": _MEASURES["se"][0] + ". For a direction or an outflow, it allows for a false asymmetry",
     "z": _MEASURES["z"][0],
     "pfwe": "Two-sided p, corrected for the family-wise error within this contrast and family",
     "pfdr": "Two-sided p, adjusted for the false discovery rate within this contrast and family",

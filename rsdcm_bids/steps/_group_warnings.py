@@ -114,7 +114,7 @@ def warn_of_decays(result: GroupResult) -> Iterator[str]:
             yield (
                 f"The contrast {label!r} differs in self-connections. A fit draws its regions' "
                 "decay rates together, so read that as one effect on the whole network: it does "
-                "not say in which regions, and a change in their haemodynamics can look the same."
+                "not say in which regions, and a change in edges or haemodynamics can cause it."
             )
 
 

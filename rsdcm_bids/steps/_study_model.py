@@ -61,6 +61,12 @@ def model_studies(
     for files, outcome in zip(learning, runner(list(learning.values())), strict=True):
         if outcome.status != FITTED:
             studies[files] = Study(failure=outcome.reason)
+    for study in studies.values():
+        if study.file and study_facts(study.file).get("Converged") is False:
+            study.warnings.append(
+                "The study model had not settled when its rounds ran out. Differences between "
+                "people are still tested, but check the mean against --no-study-model."
+            )
 
     due = [
         (study, fit)
@@ -168,6 +174,7 @@ def learn_study(singles: Sequence[Path], path: Path, n_jobs: int = 1) -> Outcome
         "Settings": first.settings_json(),
         "NumberOfPeople": len(set(people)),
         "NumberOfScans": len(fits),
+        "Converged": bool(study.converged_),
         "Sources": [source_uri(own, path.parents[1]) for fit in fits for own in fit.series_tables],
     }
     write_study(path, study, facts, _mark(fits))

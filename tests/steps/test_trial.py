@@ -10,6 +10,7 @@ from rsdcm_bids import GroupDCM, InputError, load_results
 from rsdcm_bids._errors import Unfinished
 from rsdcm_bids.derivatives._group_files import find_analyses
 from rsdcm_bids.derivatives._stored_fits import find_fits
+from rsdcm_bids.inference._study import _learn
 from rsdcm_bids.model import simulate_bold
 from rsdcm_bids.steps import _study_model
 from tests.inputs import only, read_tsv, run, save_table, sidecar, snapshot, write_run
@@ -139,6 +140,13 @@ def test_without_the_study_model_the_single_fits_are_tested(base):
     )
     log = again(base, participant_labels=PEOPLE[:4])
     assert "needs 5 people, and there are 4" in log and "Repeated scans are averaged" in log
+
+
+def test_a_study_that_did_not_settle_is_warned_of(base, monkeypatch):
+    assert not any("settled" in own for own in analysis(base).summary()["Warnings"])
+    monkeypatch.setattr(_learn, "MAX_ROUNDS", 1)
+    assert "had not settled" in again(base, participant_labels=PEOPLE[-5:])
+    assert any("had not settled" in own for own in analysis(base).summary()["Warnings"])
 
 
 def test_a_refit_that_fails_stops_nothing_else(base, monkeypatch):
