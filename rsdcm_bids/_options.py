@@ -102,6 +102,8 @@ class GroupOptions(_Options):
     n_permutations: int = N_PERMUTATIONS
     random_seed: int = 0
     dry_run: bool = False
+    command_line: str = ""
+    """For the pages."""
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import gc
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from nipype.pipeline.plugins.base import GraphPluginBase, SGELikeBatchManagerBas
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._options import MAX_DEFAULT_THREADS, Resources
-from rsdcm_bids._outcomes import FAILED, Outcome
+from rsdcm_bids._outcomes import FAILED, FITTED, Outcome
+from rsdcm_bids.steps._libraries import load_libraries
 from rsdcm_bids.workflows._nodes import MB_PER_GB
 from rsdcm_bids.workflows._plugin import IsolatedPlugin, redirect_crashes
 
@@ -22,9 +22,6 @@ LOCAL_POLL_SECONDS = 0.1
 """For nipype's own local plugins, whose default of 2 s is longer than a small fit."""
 
 _DEFAULT_PLUGIN: Mapping[str, Any] = {"plugin": "MultiProc"}
-
-_LOADED_ON_DEMAND = ("nilearn.image", "nilearn.plotting")
-"""Each forked step would import these again, which can take longer than its work."""
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +34,8 @@ class Progress:
         self.labels = labels
         self.outcomes: dict[str, dict[str, Outcome]] = defaultdict(dict)
         self.crashed: set[tuple[str, str]] = set()
+        self.forks = False
+        """Whether steps inherit what this process has imported."""
 
     def __call__(self, node: Any, event: str) -> None:
         key = _key(node)
@@ -59,6 +58,9 @@ class Progress:
         self.outcomes[key[0]][key[1]] = outcome
         ended = sum(map(len, self.outcomes.values()))
         outcome.log(f"[{ended}/{len(self.labels)}] {self.labels[key]}", seconds)
+        had_work = outcome.status == FITTED and not outcome.reused
+        if self.forks and had_work and ended < len(self.labels):
+            load_libraries()
 
 
 def _key(node: Any) -> tuple[str, str]:
@@ -91,11 +93,6 @@ class Scheduler:
         spare = min(max(self.resources.nprocs // max(n_fits, 1), 1), MAX_DEFAULT_THREADS)
         return self.resources.omp_nthreads or (1 if self.on_cluster else spare)
 
-    def preload(self) -> None:
-        """Import what the pages need now, if the steps are forked and so inherit it."""
-        for module in _LOADED_ON_DEMAND if self.kind is IsolatedPlugin else ():
-            import_module(module)
-
     def run(self, workflow: Workflow, progress: Progress, threads: int) -> None:
         """Run the workflow to its end, whichever steps are cut short."""
         workflow.base_dir = str(self.scratch)
@@ -118,6 +115,7 @@ class Scheduler:
         if self.choice["plugin"] == "SLURM" and threads > 1:
             given = arguments.get("sbatch_args", "")
             arguments["sbatch_args"] = f"--cpus-per-task={threads} {given}"
+        progress.forks = self.kind is IsolatedPlugin
         plugin = self.kind(plugin_args=arguments)
         redirect_crashes(plugin, progress.record_crash)
         # The scheduler collects garbage before each step, which would walk every loaded library.

@@ -2,6 +2,7 @@
 
 import argparse
 
+from rsdcm_bids._importing import importing
 from rsdcm_bids._options import ModelOptions
 from rsdcm_bids.cli._app import group_options, read_resources
 from rsdcm_bids.cli._arguments import (
@@ -58,15 +59,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     work_dir = None if args.dry_run else args.work_dir
     with scratch_folder(work_dir, keep=bool(work_dir and args.verbose)) as scratch:
-        from rsdcm_bids.steps._table_study import TableStudy, run_table_study
-        from rsdcm_bids.workflows._jobs import NodeRunner
+        with importing():
+            from rsdcm_bids.steps._table_study import TableStudy, run_table_study
+            from rsdcm_bids.workflows._jobs import NodeRunner
 
         resources, model = read_resources(args), ModelOptions.pick(vars(args))
         call = TableStudy(
             *(args.scans, args.output_dir, args.tr, args.atlas_labels, args.networks),
             *(model, group_options(args), resources.mem_mb),
         )
-        runner = NodeRunner(resources, scratch, draws=True)
+        runner = NodeRunner(resources, scratch)
         report, failures = run_table_study(call, runner, logger.info)
     for reason in failures:
         logger.error("Not fitted: %s", reason)

@@ -1,10 +1,13 @@
 """Finished fits on disk: what group statistics and reports read."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +21,9 @@ from rsdcm_bids.derivatives._formats import read_matrix, read_series, sidecar_pa
 from rsdcm_bids.derivatives._series_files import store_of
 from rsdcm_bids.derivatives._series_record import SAME_T_R
 from rsdcm_bids.derivatives._superseded import find_version
-from rsdcm_bids.inference._estimator import SparseDCM
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._estimator import SparseDCM
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class StoredFit:
     def has_refit(self) -> bool:
         return refit_path(self.path).exists()
 
-    def refit(self) -> "StoredFit":
+    def refit(self) -> StoredFit:
         """The fit of the same series under a study model."""
         return replace(open_fit(refit_path(self.path)), needs=self.needs)
 
@@ -82,6 +87,8 @@ class StoredFit:
         return read_matrix(matrix_path(self.stem, stat, self.desc))
 
     def model(self) -> SparseDCM:
+        from rsdcm_bids.inference._estimator import SparseDCM
+
         path = self.path.with_name(self.record.model_file)
         require_content(path)
         model = SparseDCM.load(path)
@@ -99,14 +106,21 @@ class StoredFit:
         tables = list(filter(None, self.fitted_tables()))
         if len(tables) < len(self.series_tables):
             raise InputError(f"The series of {self.path.name} are gone or changed. Fit it again.")
-        return [
-            pd.DataFrame({name: run[list(own)].mean(axis=1) for name, own in fitted.items()})
-            for run in map(read_series, tables)
-        ]
+        return [_average(read_series(table), fitted) for table in tables]
 
     def flatten(self, matrix: np.ndarray) -> np.ndarray:
         """One of the model's matrices as [edge] over all regions, NaN where there are no data."""
         return spread(matrix, self.record.covered, self.record.regions.names).to_numpy().ravel()
+
+
+def _average(series: pd.DataFrame, regions: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Each region's mean over those of its parcels that have data."""
+    values = series.to_numpy()
+    places = {name: place for place, name in enumerate(series.columns)}
+    has_data = ~np.isnan(values).all(axis=0)
+    members = ([places[name] for name in own] for own in regions.values())
+    means = [values[:, [i for i in own if has_data[i]]].mean(axis=1) for own in members]
+    return pd.DataFrame(np.column_stack(means), columns=list(regions))
 
 
 def subject_folders(out_dir: Path) -> dict[str, Path]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rsdcm_bids._errors import InputError
 from rsdcm_bids._files import file_digest, require_file
@@ -17,8 +18,10 @@ from rsdcm_bids.derivatives._store import Store, fingerprint
 from rsdcm_bids.derivatives._stored_fits import StoredFit, open_fit
 from rsdcm_bids.derivatives._study_files import study_facts
 from rsdcm_bids.derivatives._writing import plain
-from rsdcm_bids.inference._study_estimator import GroupDCM
 from rsdcm_bids.steps._group_fits import differences
+
+if TYPE_CHECKING:
+    from rsdcm_bids.inference._study_estimator import GroupDCM
 
 _PARAMETERS = {"noise": "Noise", "band": "Band", "snr": "SNR"}
 _PARAMETERS |= {"common_signals": "CommonSignals", "temper": "Temper"}
@@ -37,7 +40,7 @@ def refit_scan(single: Path, study_file: Path, n_jobs: int = 1) -> Outcome:
     fit, study_digest, table = open_fit(single), file_digest(study_file), refit_path(single)
     if has_refit(fit, study_digest):
         return Outcome(FITTED, files=(table,), reused=True)
-    study, runs, record = GroupDCM.load(study_file), fit.series(), fit.record
+    study, runs, record = _load(study_file), fit.series(), fit.record
     names = list(getattr(study, "feature_names_in_", record.regions.names))
     record = replace(record, regions=record.regions.in_order(names))
     whole = [run.reindex(columns=names) for run in runs]
@@ -60,6 +63,12 @@ def refit_scan(single: Path, study_file: Path, n_jobs: int = 1) -> Outcome:
     return Outcome(FITTED, files=(table,))
 
 
+def _load(path: Path) -> "GroupDCM":
+    from rsdcm_bids.inference._study_estimator import GroupDCM  # It loads scikit-learn.
+
+    return GroupDCM.load(path)
+
+
 def _store(fit: StoredFit) -> Store:
     return store_of(fit.series_tables[0])
 
@@ -70,7 +79,7 @@ def _mark(fit: StoredFit, study_digest: str) -> str:
 
 def check_prior(path: Path, regions: Sequence[str], settings: FitSettings) -> None:
     """Refuse a saved study whose numbers would not compare with those of these scans."""
-    study = GroupDCM.load(require_file(path))
+    study = _load(require_file(path))
     theirs = list(getattr(study, "feature_names_in_", ()))
     if reason := _other_regions(theirs, len(study.connectivity_), regions):
         network = study_facts(path).get("Network")
@@ -116,6 +125,6 @@ def _other_regions(theirs: list[str], n_theirs: int, ours: Sequence[str]) -> str
     return "; ".join(f"only in {side}: {listing(own)}" for side, own in sides.items() if own)
 
 
-def _settings_of(study: GroupDCM, path: Path) -> Sidecar:
+def _settings_of(study: "GroupDCM", path: Path) -> Sidecar:
     own = {key: plain(getattr(study, name)) for name, key in _PARAMETERS.items()}
     return study_facts(path).get("Settings", {}) | own | {"Method": "spectral"}
