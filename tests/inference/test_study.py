@@ -131,6 +131,20 @@ def test_unshrunk_edges_are_those_of_a_fit_with_free_delays_and_gains(study):
     assert found[APART] == pytest.approx(refitted.unshrunk_connectivity_[APART], abs=0.03)
 
 
+def test_a_large_departure_does_not_spill_into_other_unshrunk_edges(study, monkeypatch):
+    pairs = [[person(k, change=change)[1] for change in (-0.3, 0.3)] for k in range(70, 74)]
+
+    def spill():
+        found = np.array([[study.fit_scan(y).unshrunk_connectivity_ for y in two] for two in pairs])
+        change = np.diff(found.mean(0), axis=0)[0] * APART
+        change[VARIED] = 0
+        return np.linalg.norm(change)
+
+    released = spill()
+    monkeypatch.setattr(_refit, "RELEASE", 0.0)
+    assert released < 0.8 * spill()
+
+
 def test_the_decay_of_a_tempered_refit_is_kept_from_shrinking(few):
     study = GroupDCM(2.0, temper=0.2).fit(few)
     kept, stored = study.models_[0].connectivity_.trace(), study._stored

@@ -23,6 +23,8 @@ RENEWALS = (1, 3)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
 TOLERANCE = 0.02
 """The change of A in the last round, as a share of its departure from the study's."""
+RELEASE = 3.0
+"""An edge's prior is halved where it says this many times as much as the scan does."""
 FREE_DELAY, FREE_GAIN = 9.0, 1.0
 """The variances of a delay, in s², and of a log gain about which nothing is believed."""
 
@@ -44,17 +46,22 @@ def settle(
 
 
 def free_cavity(search: Search, prior: Prior) -> Sites:
-    """What the data say of each pair, without the study's belief in the scan's delays and gains.
+    """What the data say of each pair, free of the beliefs that would pass a difference on to it.
 
-    What that belief holds back goes into the edges. Late responders would seem to have other
-    connections, and a region with an extra input, which standardising scales down, weaker other
-    inputs. One Newton step takes it out again.
+    What a prior holds back of one parameter goes into the edges that resemble it. Late responders
+    would seem to have other connections, and so would the neighbours of an edge that really
+    differs. One Newton step therefore releases the delays, the gains, and the edges that the scan
+    can determine by itself.
     """
     n, groups = len(search.theta), prior.groups
     at, spread = columns(n, search.model.common.shape[1]), groups.spread.copy()
     spread[groups.column[0] == at.delay] = FREE_DELAY / search.temper
     spread[groups.column[0] == at.gain] = FREE_GAIN
-    free = replace(prior, groups=replace(groups, spread=spread))
+    precision = prior.sites.precision
+    told = search.cavity.precision / (precision + np.eye(n))
+    kept = 1 / (1 + (RELEASE * told) ** 2)
+    sites = Sites(kept * precision, prior.sites.coupling, kept * prior.sites.shift)
+    free = Prior(sites, replace(groups, spread=spread))
     wider = posterior(search.information, search.weight * search.evidence.kept, free, search.run)
     step = wider.solve(prior.gradient(search.theta) - free.gradient(search.theta))
     return wider.cavity(search.connectivity + step[:, :n])
