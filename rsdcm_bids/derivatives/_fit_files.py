@@ -95,7 +95,8 @@ def publish_fit(
     files = {model_path(stem, desc): saved.getvalue()}
     facts = record.without_regions()
     for stat, values in _matrices(model, extra).items():
-        if not np.isfinite(values).all():
+        # An edge that no scan of the study had cannot deviate from it.
+        if not np.isfinite(values[~np.isnan(values)] if stat == "deviation" else values).all():
             # Written as n/a, it would pass for a region without data.
             raise FloatingPointError(f"the fit gave a {stat} matrix that is not finite")
         table = matrix_table(spread(values, record.covered, record.regions.names))
