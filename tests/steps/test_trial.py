@@ -197,9 +197,11 @@ def test_tasks_share_an_analysis_when_the_formula_compares_them(base):
 
 def test_a_region_that_the_study_never_saw_has_no_deviation(tmp_path, quickly):
     tables = [pd.DataFrame(scan(BEFORE, seed)[:, ::2], columns=list("abc")) for seed in range(6)]
-    GroupDCM(2.0).fit([own.assign(c=np.nan) for own in tables[1:]]).save(tmp_path / "study.npz")
+    study = GroupDCM(2.0, common_signals=0, temper=1.0)
+    study.fit([own.assign(c=np.nan) for own in tables[1:]]).save(tmp_path / "study.npz")
     patient = save_table(tmp_path / "patient.tsv", tables[0])
-    fit_tables([patient], tmp_path / "out", prior=tmp_path / "study.npz")
+    (row,) = fit_tables([patient], tmp_path / "out", prior=tmp_path / "study.npz")
+    assert not row.reason
     deviation = read_tsv(only(tmp_path / "out", "*stat-deviation*.tsv"), index_col=0)
     assert deviation.notna().to_numpy().tolist() == [[True, True, False]] * 2 + [[False] * 3]
 
