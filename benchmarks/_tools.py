@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 import os
 import sys
 from collections.abc import Callable, Iterable
@@ -21,6 +22,15 @@ def data_folder() -> Path:
         print("Skipped: RSDCM_TEST_DATA is not set.")
         sys.exit(0)
     return Path(folder).resolve()
+
+
+def run_parts(parser: argparse.ArgumentParser, *parts: Callable[[Any], None]) -> None:
+    """Those that the command line names, or all. Each is given the parsed arguments."""
+    named = {part.__name__: part for part in parts}
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(named)}; default all")
+    arguments = parser.parse_args()
+    for name in arguments.parts or named:
+        named[name](arguments)
 
 
 def spectral(**options: Any) -> Estimate:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.signal import detrend
 from threadpoolctl import threadpool_limits
 
-from benchmarks._tools import data_folder
+from benchmarks._tools import data_folder, run_parts
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis import rho_ec, rho_fc
 from rsdcm_bids.inference._limits import estimate_memory_mb
@@ -139,15 +139,11 @@ def baseline(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (kernel, threads, sizes, baseline, real)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default all")
     parser.add_argument("--baseline", help="a Python file with fit(series, t_r) -> (A, ...)")
     default = ["7x300", "53x300", "100x300", "333x300", "333x3000"]
     parser.add_argument("--sizes", nargs="+", default=default, metavar="REGIONSxVOLUMES")
-    arguments = parser.parse_args()
-    for name in arguments.parts or parts:
-        parts[name](arguments)
+    run_parts(parser, kernel, threads, sizes, baseline, real)
 
 
 if __name__ == "__main__":

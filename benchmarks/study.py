@@ -13,7 +13,7 @@ from scipy.signal import detrend
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold, cross_val_predict
 
-from benchmarks._tools import data_folder, print_table
+from benchmarks._tools import data_folder, print_table, run_parts
 from benchmarks.real_scans import directed, load
 from rsdcm_bids import GroupDCM, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
@@ -132,14 +132,10 @@ def cost(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (gain, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default all")
     default = ["40x20", "40x200", "333x20"]
     parser.add_argument("--sizes", nargs="+", default=default, metavar="REGIONSxPEOPLE")
-    arguments = parser.parse_args()
-    for name in arguments.parts or parts:
-        parts[name](arguments)
+    run_parts(parser, gain, cost)
 
 
 if __name__ == "__main__":

@@ -47,6 +47,11 @@ class Settings:
     rough: bool = False
     """A check needs only the pattern of a large model, so its fit may stop early."""
 
+    @property
+    def signals(self) -> int:
+        """The common signals of the model: unless the user says otherwise, the global one."""
+        return 1 if self.common_signals is None else self.common_signals
+
     def of_regions(self, regions: np.ndarray) -> "Settings":
         """For these of the regions alone."""
         structure, positions = self.structure, self.positions

@@ -120,7 +120,7 @@ class GroupDCM(Parametrised):
         self.n_features_in_ = len(study.centre)
         blur = study.protocol.blur(np.flatnonzero(np.isfinite(study.network.delay)))
         self.blur_ = blur and blur.size
-        self.band_, self.common_signals_ = study.protocol.band, study.protocol.signals
+        self.band_, self.common_signals_ = study.protocol.band, study.protocol.settings.signals
         self.temper_, self.n_people_ = study.temper, study.people
         self.converged_, self.n_iter_ = study.converged, study.rounds
         if stored.names is not None:

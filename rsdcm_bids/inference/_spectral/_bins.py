@@ -64,6 +64,16 @@ def bin_index(frequency: np.ndarray, coarseness: float = 1.0) -> np.ndarray:
     return (np.log1p(BIN_GROWTH * frequency / BIN_WIDTH) / BIN_GROWTH / coarseness).astype(int)
 
 
+def merger(
+    frequency: np.ndarray, count: np.ndarray, coarseness: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights [new bin, old bin] that average bins into new ones, and the new counts."""
+    labels = bin_index(frequency, coarseness)
+    members = (np.unique(labels)[:, None] == labels) * count
+    total = members.sum(1)
+    return members / total[:, None], total
+
+
 def pool(completed: list[np.ndarray], t_r: float, band: tuple[float, float]) -> Bins:
     """Bin runs of shape [draw, time, region]. The periodograms of one run's draws add up."""
     frequencies, coefficients = [], []

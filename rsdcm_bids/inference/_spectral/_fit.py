@@ -48,15 +48,26 @@ S = TypeVar("S", bound=Search)
 
 
 class Fitter(Generic[S]):
-    """The state of one fit."""
+    """The state of one fit.
+
+    `temper` is the weight of one scan, which sets the edges' diffuse background. A `sparse_start`
+    limits the edges of the first rounds, which protects the data of one scan from a dense start.
+    """
 
     def __init__(
-        self, search: S, hints: _edges.Hints, correlation: np.ndarray, held: list[_regions.Belief]
+        self,
+        search: S,
+        hints: _edges.Hints,
+        correlation: np.ndarray,
+        held: list[_regions.Belief],
+        temper: float,
+        sparse_start: bool,
     ) -> None:
+        self.sparse_start = sparse_start
         self.search, self.hints, self.n = search, hints, len(search.theta)
         self.beliefs_of_regions, self.groups = held, _regions.initial_groups(self.n, held)
         self.sites = _edges.initial_sites(hints.odds, correlation)
-        self.population = _edges.initial_population(self.n, search.temper)
+        self.population = _edges.initial_population(self.n, temper)
         samples = search.weight * search.evidence.kept * search.bins.count.sum()
         self.max_inputs = max(samples / FREQUENCIES_PER_INPUT, MIN_INPUTS)
         """The most strong inputs that the prior may expect a region to have."""
@@ -67,12 +78,10 @@ class Fitter(Generic[S]):
         self.rounds, self.step, self.pending = 0, FIRST_STEP, np.inf
         self.max_rounds, self.converged, self.finished = MAX_ROUNDS, False, False
 
-    def _budget(self) -> float:
-        """The most edges that may be expected in this round."""
-        return _edges.EXPECTED_INPUTS * self.n if self.rounds < SPARSE_ROUNDS else np.inf
-
     def _weigh(self) -> _edges.Beliefs:
-        return _edges.weigh(self.search.cavity, self.population, self.hints, self._budget())
+        limited = self.sparse_start and self.rounds < SPARSE_ROUNDS
+        budget = _edges.EXPECTED_INPUTS * self.n if limited else np.inf
+        return _edges.weigh(self.search.cavity, self.population, self.hints, budget)
 
     def _update_priors(self) -> None:
         """Move the priors, by the share `step`, towards what the data suggest."""
@@ -133,4 +142,5 @@ def start_fit(problem: Problem, temper: float, run: Runner) -> Fitter[ScanSearch
     held = _regions.beliefs(loadings.shape[1], problem.settings, temper, problem.has_fast)
     theta = starting_point(problem, model, _regions.initial_groups(len(loadings), held), loadings)
     hints = _edges.Hints(problem.odds, np.sqrt(temper) * direction_scores(problem.runs))
-    return Fitter(ScanSearch(problem, model, theta, temper, run), hints, problem.correlation, held)
+    search = ScanSearch(problem, model, theta, temper, run)
+    return Fitter(search, hints, problem.correlation, held, temper, sparse_start=True)

@@ -17,7 +17,7 @@ SINGLE_FROM = 100
 MIN_PIVOT = 1e-3
 """A squared pivot's least share of its diagonal entry that single precision is trusted with."""
 LEAF = 48
-"""Rows of a triangle that LAPACK inverts itself. Larger ones are halved, which is twice as fast."""
+"""Rows of a triangle that LAPACK inverts itself. Halving larger ones is 1.5 times as fast."""
 
 _PREFIX = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
 
@@ -91,7 +91,7 @@ def solve_and_invert(matrices: np.ndarray, vectors: np.ndarray, counts: np.ndarr
     order, columns, info = ctypes.c_int(size), ctypes.c_int(), ctypes.c_int()
     n, m, status = ctypes.byref(order), ctypes.byref(columns), ctypes.byref(info)
     matrix, vector = matrices.ctypes.data, vectors.ctypes.data
-    factorise, solve, invert, square = (
+    factorise, solve, invert_whole, square = (
         _routine(name, kind) for name in ("potrf", "potrs", "potri", "lauum")
     )
     pivots, diagonals = np.empty((stack, size)), np.einsum("bii->bi", matrices).real
@@ -104,7 +104,7 @@ def solve_and_invert(matrices: np.ndarray, vectors: np.ndarray, counts: np.ndarr
         pivots[index], columns.value = diagonals[index], count
         solve(b"L", n, m, matrix, n, vector, n, status)
         if size < SINGLE_FROM:
-            invert(b"L", n, matrix, n, status)
+            invert_whole(b"L", n, matrix, n, status)
         else:
             _invert_triangle(matrices[index], size)
             square(b"L", n, matrix, n, status)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rsdcm_bids.inference._spectral import _fisher
-from rsdcm_bids.inference._spectral._bins import bin_index
+from rsdcm_bids.inference._spectral._bins import merger
 from rsdcm_bids.inference._spectral._edges import Sites
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._prior import Prior
@@ -39,16 +39,14 @@ class RowInformation:
     dense: np.ndarray
 
 
-def information(
-    theta: np.ndarray, model: Model, count: np.ndarray, run: Runner
-) -> np.ndarray | RowInformation:
+Information = np.ndarray | RowInformation
+
+
+def information(theta: np.ndarray, model: Model, count: np.ndarray, run: Runner) -> Information:
     """The Fisher information, whole for small models and row by row for large ones."""
     if len(theta) <= FULL_LIMIT:
         return _fisher.full_information(_fisher.ingredients(theta, model, count, np.complex128))
-    labels = bin_index(model.omega / (2 * np.pi), COARSENESS)
-    merge = (np.unique(labels)[:, None] == labels) * count
-    count = merge.sum(1)
-    merge /= count[:, None]
+    merge, count = merger(model.omega / (2 * np.pi), count, COARSENESS)
     coarse = replace(
         model,
         omega=merge @ model.omega,
@@ -96,7 +94,6 @@ class FullPosterior:
         self.covariance[index, index] /= 2
         within = self.covariance[block]
         self.scatter = np.einsum("gii->g", within) - within.sum((1, 2)) / n
-        self.level_variance = within.mean((1, 2))
         self.grouped_variance = np.einsum("gii->ig", within)
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
@@ -138,8 +135,6 @@ class RowPosterior:
         within, groups = self.inverse[:, self.grouped, self.grouped], prior.groups
         capacitance = np.diag(1 / groups.coupling) - within.sum(0)
         self.level = np.linalg.inv(capacitance)
-        summed = within.sum(0)
-        self.level_variance = np.diag(summed + summed @ self.level @ summed) / n**2
         self.grouped_variance = groups.take(self.variance)
         self.scatter = self.grouped_variance.sum(0) * (1 - 1 / n)
 
@@ -212,9 +207,7 @@ class RowPosterior:
 Posterior = FullPosterior | RowPosterior
 
 
-def posterior(
-    fisher: np.ndarray | RowInformation, weight: float, prior: Prior, run: Runner
-) -> Posterior:
+def posterior(fisher: Information, weight: float, prior: Prior, run: Runner) -> Posterior:
     """Combine `weight` times the information with the prior."""
     if isinstance(fisher, RowInformation):
         return RowPosterior(fisher, weight, prior, run)

@@ -1,5 +1,6 @@
 """Everything about the data that is settled before the fit starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,8 +72,16 @@ def fast_cospectrum(
     return _common.covariance(bins, bins.count > 0), float(bins.count.sum())
 
 
-def prepare(runs: list[Run], settings: Settings, known: Curve | None = None) -> Problem:
-    """Standardise the runs, find their band, and take out their blur, which may be `known`."""
+def prepare(
+    runs: list[Run],
+    settings: Settings,
+    known: Curve | None = None,
+    choose_band: Callable[[tuple[float, float]], tuple[float, float]] | None = None,
+) -> Problem:
+    """Standardise the runs, find their band, and take out their blur.
+
+    A study passes its `known` blur, and a rule that chooses the band from the scan's own.
+    """
     runs, t_r = _preprocessing.standardise(runs), settings.t_r
     # An order that the data set makes every random draw and tie follow a permutation of regions.
     order = np.argsort(sum((run.series[1:] * run.series[:-1]).sum(0) for run in runs))
@@ -94,7 +103,7 @@ def prepare(runs: list[Run], settings: Settings, known: Curve | None = None) -> 
         runs = [Run(run.series @ unmixing, run.keep) for run in runs]
         bridged = [series @ unmixing for series in bridged]
 
-    band = settings.band or passband.band
+    band = choose_band(passband.band) if choose_band else settings.band or passband.band
     bins = pool([series[None] for series in bridged], t_r, band)
     if bins.count.sum() < MIN_COEFFICIENTS:
         raise InputError(

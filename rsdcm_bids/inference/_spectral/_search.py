@@ -11,7 +11,7 @@ from rsdcm_bids.inference._spectral._lapack import precision_for
 from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._parameters import N_LOCAL
-from rsdcm_bids.inference._spectral._posterior import information, posterior
+from rsdcm_bids.inference._spectral._posterior import Information, information, posterior
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._problem import Problem
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
@@ -67,7 +67,7 @@ class Search:
 
     @property
     def stale(self) -> bool:
-        moved = np.linalg.norm(self.connectivity - self.anchor)
+        moved = np.linalg.norm(self.connectivity - self.anchor[:, : len(self.theta)])
         return bool(moved > STALE * np.linalg.norm(self.connectivity))
 
     def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
@@ -80,8 +80,15 @@ class Search:
         self.current = current
 
     def _renew_information(self) -> None:
-        self.information = information(self.theta, self.model, self.bins.count, self.run)
-        self.anchor = self.connectivity
+        self.anchor = self.theta
+        self._information: Information | None = None
+
+    @property
+    def information(self) -> Information:
+        """At the θ of the last renewal."""
+        if self._information is None:
+            self._information = information(self.anchor, self.model, self.bins.count, self.run)
+        return self._information
 
     def corrected(self, groups: Groups, determined: float) -> Groups:
         """The prior on the regions' parameters for the next steps.

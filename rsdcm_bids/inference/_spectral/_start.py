@@ -31,8 +31,7 @@ def symmetric_network(correlation: np.ndarray, odds: np.ndarray, decay: float) -
 def initial_model(problem: Problem, known: Correlation | None = None) -> tuple[Model, np.ndarray]:
     """The model, and the loadings that its common signals start from."""
     settings, omega = problem.settings, problem.bins.omega
-    signals = 1 if settings.common_signals is None else settings.common_signals
-    shared = find_shared(problem.bins, problem.filtered, signals, known)
+    shared = find_shared(problem.bins, problem.filtered, settings.signals, known)
     basis = transfer_functions(omega, response_basis())
     fixed = problem.blind, shared.noise, shared.noise_spectra
     return Model(settings.noise, omega, basis, shared.spectra, *fixed), shared.loadings

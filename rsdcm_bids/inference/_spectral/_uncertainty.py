@@ -8,6 +8,7 @@ import numpy as np
 from rsdcm_bids.inference._spectral._blur import Blur
 from rsdcm_bids.inference._spectral._direction import direction_probability
 from rsdcm_bids.inference._spectral._edges import (
+    Beliefs,
     Hints,
     Population,
     Sites,
@@ -54,13 +55,14 @@ def generous(population: Population) -> Population:
     return replace(population, density=1 - (1 - BENEFIT) ** 2, both=BENEFIT / (2 - BENEFIT))
 
 
-def _sd(cavity: Sites, population: Population, hints: Hints, search: Search) -> np.ndarray:
+def _sd(
+    cavity: Sites, population: Population, hints: Hints, search: Search, plain: Beliefs
+) -> np.ndarray:
     """The root mean square distance of the truth from the estimate.
 
     A tempered fit needs little benefit of the doubt: its background keeps every interval open.
     """
     benefit, estimate = search.temper**2, search.connectivity
-    plain = weigh(cavity, population, hints)
     present = weigh(cavity, generous(population), hints).probability
     present = plain.probability + benefit * np.maximum(present - plain.probability, 0)
     scaled = widened(cavity, 1, SCALE_DOUBT**2 * (population.slab + population.mean**2))
@@ -73,7 +75,7 @@ def _sd(cavity: Sites, population: Population, hints: Hints, search: Search) -> 
     return np.sqrt(present * if_there + np.maximum(1 - present, 0) * if_absent)
 
 
-def _inclusion(cavity: Sites, population: Population, hints: Hints, temper: float) -> np.ndarray:
+def inclusion(cavity: Sites, population: Population, hints: Hints, temper: float) -> np.ndarray:
     """Without the diffuse background, in which an "absent" edge would not be zero."""
     start = initial_population(len(hints.odds))
     population = replace(start.towards(population, temper), background=start.background)
@@ -87,8 +89,9 @@ def uncertainty(
 ) -> Uncertainty:
     """At the end of a fit under the sparse prior."""
     cavity = doubted(search, blur)
+    plain = weigh(cavity, population, hints)
     return Uncertainty(
-        _sd(cavity, population, hints, search),
-        _inclusion(cavity, population, hints, search.temper),
-        direction_probability(weigh(cavity, population, hints).states, len(hints.odds)),
+        _sd(cavity, population, hints, search, plain),
+        inclusion(cavity, population, hints, search.temper),
+        direction_probability(plain.states, len(hints.odds)),
     )

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, bin_index
+from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, merger
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
@@ -69,10 +69,7 @@ class Cohort:
         scans, n = [member.outline for member in self.members], len(self.people)
         frequency = np.concatenate([scan.bins.frequency for scan in scans])
         each = [m.share * m.outline.kept * m.outline.bins.count for m in self.members]
-        labels = bin_index(frequency)
-        merge = (np.unique(labels)[:, None] == labels) * np.concatenate(each)
-        count = merge.sum(1)
-        merge /= count[:, None]
+        merge, count = merger(frequency, np.concatenate(each))
         size = len(count)
         bins = Bins(merge @ frequency, count, np.zeros((size, 0, n)), np.zeros(size, int))
         model = Model(

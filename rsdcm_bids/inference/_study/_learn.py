@@ -36,12 +36,6 @@ StudyProgress = Callable[[int, int, int], None]
 """Called with the round, the scans done in it, and the scans in all."""
 
 
-class _PopulationFitter(Fitter[Consensus]):
-    def _budget(self) -> float:
-        """Many people's data need no protection from a dense start."""
-        return np.inf
-
-
 def _population_beliefs(held: list[_regions.Belief], weights: Weights) -> list[_regions.Belief]:
     """A firm level offsets a bias of each fit, and so must grow firmer with the people."""
     factors = {True: weights.discount / weights.people, False: weights.discount}
@@ -50,7 +44,7 @@ def _population_beliefs(held: list[_regions.Belief], weights: Weights) -> list[_
 
 def _start(
     scans: Sequence[Scan], shares: np.ndarray, protocol: Protocol, cohort: Cohort, shelf: Shelf
-) -> _PopulationFitter:
+) -> Fitter[Consensus]:
     """Fill the empty `cohort`. All start from the mean network, with their own gains and noise."""
     n, held, weights = len(cohort.people), cohort.held, cohort.weights
     total, count = np.zeros((2, n, n + len(held) - 1))
@@ -79,9 +73,8 @@ def _start(
     hints = _edges.Hints(odds, bursts * np.sqrt(weights.population / count[:, :n]))
     search = Consensus(cohort, theta, initial_variation(odds, held, weights))
     beliefs = _population_beliefs(held, weights)
-    fitter = _PopulationFitter(search, hints, correlation / count[:, :n], beliefs)
-    fitter.population = _edges.initial_population(n, weights.person)
-    return fitter
+    correlation /= count[:, :n]
+    return Fitter(search, hints, correlation, beliefs, weights.person, sparse_start=False)
 
 
 def _refill(search: Consensus, scans: Sequence[Scan], protocol: Protocol) -> None:
@@ -96,7 +89,7 @@ def _refill(search: Consensus, scans: Sequence[Scan], protocol: Protocol) -> Non
     search.descent.history.clear()
 
 
-def _converge(fitter: _PopulationFitter, scans: Sequence[Scan], protocol: Protocol) -> bool:
+def _converge(fitter: Fitter[Consensus], scans: Sequence[Scan], protocol: Protocol) -> bool:
     search, apart = fitter.search, ~np.eye(fitter.n, dtype=bool)
     while fitter.rounds < MAX_ROUNDS:
         before = search.connectivity

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from rsdcm_bids.inference._spectral._direction import direction_probability
 from rsdcm_bids.inference._spectral._edges import weigh
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._summary import total_delay
-from rsdcm_bids.inference._spectral._uncertainty import doubted, generous, uncertainty
+from rsdcm_bids.inference._spectral._uncertainty import doubted, generous, inclusion
 from rsdcm_bids.inference._study._consensus import Consensus
 from rsdcm_bids.inference._study._protocol import Protocol
 from rsdcm_bids.inference._study._records import Network
@@ -23,14 +24,15 @@ def describe_population(fitter: Fitter[Consensus], protocol: Protocol) -> Networ
     def edges(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
         return np.where(people > 0, np.where(own, diagonal, matrix * allowed), np.nan)
 
-    _, inclusion, direction = uncertainty(search, fitter.population, fitter.hints, blur)
-    beliefs = weigh(doubted(search, blur), generous(fitter.population), fitter.hints)
+    cavity, population, hints = doubted(search, blur), fitter.population, fitter.hints
+    direction = direction_probability(weigh(cavity, population, hints).states, fitter.n)
+    beliefs = weigh(cavity, generous(population), hints)
     decay = search.posterior.grouped_variance[:, 0] + search.variation.spread[0] / people.diagonal()
     variance = edges(beliefs.variance + (beliefs.mean - estimate) ** 2, decay)
     return Network(
         edges(estimate, estimate.diagonal()),
         np.hypot(np.sqrt(variance), SHARED_DOUBT * edges(estimate, estimate.diagonal())),
-        edges(inclusion, 1.0),
+        edges(inclusion(cavity, population, hints, search.temper), 1.0),
         np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
         np.sqrt(edges(search.variation.edges, search.variation.spread[0])),
         total_delay(search.theta),

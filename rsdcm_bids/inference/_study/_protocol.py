@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,23 +29,18 @@ class Protocol:
     """Of the unmixed data at fast frequencies. One scan shows it poorly."""
 
     @property
-    def signals(self) -> int:
-        return 1 if self.settings.common_signals is None else self.settings.common_signals
-
-    @property
     def held(self) -> list[Belief]:
         """The beliefs about the regions' parameters, before any scan is seen."""
-        return beliefs(self.signals, self.settings, 1.0, self.fast is not None)
+        return beliefs(self.settings.signals, self.settings, 1.0, self.fast is not None)
 
     def blur(self, regions: np.ndarray) -> Blur | None:
         positions = self.settings.positions
         return None if positions is None else Blur(distances(positions[regions]), *self.curve)
 
-    def _band_of(self, scan: Scan) -> tuple[float, float]:
-        """The study's band, less what this scan's own filter or repetition time leaves out."""
-        low, high = self.band[0], min(self.band[1], 0.5 / scan.t_r)
+    def _band_of(self, t_r: float, own: tuple[float, float]) -> tuple[float, float]:
+        """The study's band, less what a scan's own filter or repetition time leaves out."""
+        low, high = self.band[0], min(self.band[1], 0.5 / t_r)
         if self.settings.band is None:
-            own = _look(scan)[1].band
             low = own[0] if own[0] > low + SAME_LOW else low
             high = own[1] if own[1] < SAME_HIGH * high else high
         return low, high
@@ -54,8 +50,8 @@ class Protocol:
         return replace(self.settings.of_regions(scan.regions), t_r=scan.t_r)
 
     def pose(self, scan: Scan) -> Problem:
-        settings = replace(self.settings_of(scan), band=self._band_of(scan))
-        return prepare(scan.runs, settings, self.curve)
+        choose_band = partial(self._band_of, scan.t_r)
+        return prepare(scan.runs, self.settings_of(scan), self.curve, choose_band)
 
     def model(self, problem: Problem, regions: np.ndarray) -> tuple[Model, np.ndarray]:
         """As `initial_model`. `regions` are the study's numbers, in the problem's order."""
