@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._poles import MARGIN, Poles, slowest_rate
 from rsdcm_bids.inference._spectral._posterior import Posterior
 from rsdcm_bids.inference._spectral._prior import Prior
+from rsdcm_bids.inference._spectral._threads import Runner
 
 MEMORY = 6
 FIRST_LENGTH = 0.6
@@ -30,7 +32,9 @@ MIN_SCALE = 0.2
 """The least factor on the posterior covariance, where the last step has shown it to be too wide."""
 
 Evaluator = Callable[[np.ndarray], Evaluation | None]
-Solver = Callable[[np.ndarray], np.ndarray]
+Solver = Callable[[list[np.ndarray]], list[np.ndarray]]
+Secant = tuple[np.ndarray, np.ndarray, float]
+"""A step s, the change y of the log posterior's gradient along it, and s·y."""
 
 
 def _steer(direction: np.ndarray, solve: Solver, poles: Poles) -> np.ndarray:
@@ -43,11 +47,9 @@ def _steer(direction: np.ndarray, solve: Solver, poles: Poles) -> np.ndarray:
     modes = np.flatnonzero((poles.stiffness > 0) | (loss > APPROACH * poles.rates))
     if not len(modes):
         return direction
-    responses = []
-    for mode in modes.tolist():
-        normal = np.zeros_like(direction)
-        normal[:, :n] = poles.normal(mode)
-        responses.append(solve(normal))
+    normals = np.zeros((len(modes), *direction.shape))
+    normals[:, :, :n] = [poles.normal(mode) for mode in modes.tolist()]
+    responses = solve(list(normals))
     gram = np.array([poles.changes(response[:, :n])[modes] for response in responses])
     softness = 1 / (poles.stiffness[modes] + 0.1 / np.diag(gram))
     for _ in range(30):
@@ -59,43 +61,65 @@ def _steer(direction: np.ndarray, solve: Solver, poles: Poles) -> np.ndarray:
     return direction - np.tensordot(forces, responses, 1)
 
 
-class Descent:
-    """Keeps the likelihood's curvature from round to round, while the prior changes."""
+class _InverseHessian:
+    """The two-loop recursion around the posterior covariance."""
 
-    def __init__(self) -> None:
-        self.history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
-        self.length = FIRST_LENGTH
+    def __init__(self, posterior: Posterior, weight: float, run: Runner) -> None:
+        self.posterior, self.weight, self.run = posterior, weight, run
+        self.secants: deque[Secant] = deque(maxlen=MEMORY)
+        self.scale: float | None = 1.0
 
-    def _solver(self, posterior: Posterior, weight: float) -> Solver:
-        """The inverse Hessian, by the two-loop recursion around the posterior covariance."""
-        pairs = [(s, weight * y + posterior.prior.times(s)) for s, y in self.history]
-        triples = [(s, y, sy) for s, y in pairs if (sy := np.vdot(s, y)) > 0]
+    def learn(self, steps: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """From steps, and the change of the likelihood's gradient along each."""
 
-        scale = 1.0
-        if triples:
-            _, y, sy = triples[-1]
-            scale = float(np.clip(sy / np.vdot(y, posterior.solve(y)), MIN_SCALE, 1))
+        def secant(s: np.ndarray, change: np.ndarray) -> Secant:
+            y = self.weight * change + self.posterior.prior.times(s)
+            return s, y, float(np.vdot(s, y))
 
-        def solve(vector: np.ndarray) -> np.ndarray:
+        self.secants.extend(self.run([partial(secant, *step) for step in steps]))
+        self.scale = None
+
+    def __call__(self, vectors: list[np.ndarray]) -> list[np.ndarray]:
+        convex, solve = [each for each in self.secants if each[2] > 0], self.posterior.solve
+
+        def down(vector: np.ndarray) -> tuple[np.ndarray, list[float]]:
             vector, shares = vector.copy(), []
-            for s, y, sy in reversed(triples):
+            for s, y, sy in reversed(convex):
                 shares.append(np.vdot(s, vector) / sy)
                 vector -= shares[-1] * y
-            vector = scale * posterior.solve(vector)
-            for (s, y, sy), share in zip(triples, reversed(shares), strict=True):
+            return solve(vector), shares
+
+        def measure_scale() -> None:
+            self.scale = 1.0
+            if convex:
+                _, y, sy = convex[-1]
+                self.scale = float(np.clip(sy / np.vdot(y, solve(y)), MIN_SCALE, 1))
+
+        def up(vector: np.ndarray, shares: list[float]) -> np.ndarray:
+            vector *= self.scale
+            for (s, y, sy), share in zip(convex, reversed(shares), strict=True):
                 vector += s * (share - np.vdot(y, vector) / sy)
             return vector
 
-        return solve
+        tasks = [partial(down, vector) for vector in vectors]
+        halfway = self.run([*tasks, measure_scale] if self.scale is None else tasks)
+        return self.run([partial(up, *each) for each in halfway[: len(vectors)]])
+
+
+class Descent:
+    """Keeps the likelihood's curvature from round to round, while the prior changes."""
+
+    def __init__(self, run: Runner) -> None:
+        self.history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY)
+        self.length, self.runner = FIRST_LENGTH, run
 
     def _direction(
-        self, theta: np.ndarray, current: Evaluation, posterior: Posterior, weight: float
+        self, theta: np.ndarray, current: Evaluation, solve: _InverseHessian
     ) -> tuple[np.ndarray, float]:
         """The quasi-Newton step, negated, and the fall in cost that it promises."""
-        slope = weight * current.gradient + posterior.prior.gradient(theta)
+        slope = solve.weight * current.gradient + solve.posterior.prior.gradient(theta)
         slope[:, : len(theta)] += current.poles.barrier_gradient
-        solve = self._solver(posterior, weight)
-        direction = _steer(solve(slope), solve, current.poles)
+        direction = _steer(solve([slope])[0], solve, current.poles)
         return direction, float(np.vdot(slope, direction) / 2)
 
     def _search(
@@ -137,7 +161,9 @@ class Descent:
         steps: int,
     ) -> tuple[np.ndarray, Evaluation, np.ndarray]:
         """Lower the cost, keeping A stable. Returns θ, its evaluation and the way still to go."""
-        direction, promised = self._direction(theta, current, posterior, weight)
+        solve = _InverseHessian(posterior, weight, self.runner)
+        solve.learn(list(self.history))
+        direction, promised = self._direction(theta, current, solve)
         enough = max(REDUCTION * promised, NEGLIGIBLE * len(theta))
         for _ in range(steps):
             found = self._search(theta, current, evaluate, posterior.prior, weight, direction)
@@ -146,8 +172,9 @@ class Descent:
                 return theta, current, np.zeros_like(theta)
             step, trial = found
             self.history.append((step, trial.gradient - current.gradient))
+            solve.learn([self.history[-1]])
             theta, current = theta + step, trial
-            direction, promised = self._direction(theta, current, posterior, weight)
+            direction, promised = self._direction(theta, current, solve)
             if promised < enough:
                 break
         return theta, current, -TRUST * self.length * direction

@@ -1,9 +1,12 @@
 """The probability that an edge is stronger than its reverse."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import owens_t
 
-from rsdcm_bids.inference._spectral._edges import States
+from rsdcm_bids.inference._spectral._edges import Beliefs, States
+from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 
 TINY = 1e-12
 """Stands for a z-score of zero, by which Owen's formula divides."""
@@ -25,10 +28,14 @@ def stronger(mean: np.ndarray, variance: np.ndarray, covariance: np.ndarray) -> 
     return np.clip((h * k > 0) - 2 * tails, 0, 1)
 
 
-def direction_probability(states: States, n: int) -> np.ndarray:
-    """[target, source], over the states of each pair. An edge and its reverse sum to one."""
+def _over_states(states: States) -> np.ndarray:
     each = stronger(states.mean.swapaxes(0, 1), states.variance.swapaxes(0, 1), states.covariance)
-    result, upper = np.full((n, n), 0.5), np.triu_indices(n, 1)
-    result[upper] = np.clip((states.weight * each).sum(0), 0, 1)
+    return np.clip((states.weight * each).sum(0), 0, 1)
+
+
+def direction_probability(beliefs: Beliefs, run: Runner = run_serially) -> np.ndarray:
+    """[target, source], over the states of each pair. An edge and its reverse sum to one."""
+    result, upper = np.full_like(beliefs.mean, 0.5), np.triu_indices(len(beliefs.mean), 1)
+    result[upper] = np.hstack(run([partial(_over_states, own) for own in beliefs.states]))
     result.T[upper] = 1 - result[upper]
     return result

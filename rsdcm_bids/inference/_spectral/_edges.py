@@ -8,10 +8,13 @@ Matrices here are [target, source], so an edge's partner is found by transposing
 """
 
 from dataclasses import astuple, dataclass, replace
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+
+from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
 # Where the population starts, and how many observations each starting value is worth.
 EXPECTED_INPUTS, MAX_DENSITY, DENSITY_WEIGHT = 4.0, 0.4, 4.0
@@ -34,6 +37,8 @@ RIDGE = 0.15
 FORBIDDEN = 1e-12
 MAX_PRICE = 25.0
 """Log odds. An edge with this much evidence stays, whatever the budget."""
+ELEMENTS_PER_PAIR = 25
+"""That `weigh` works on at once."""
 
 _STATES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[..., None]
 
@@ -116,7 +121,8 @@ class Beliefs:
     probability: np.ndarray
     within: tuple[np.ndarray, np.ndarray]
     """Each edge's variance, and covariance with its partner, given the pair's state."""
-    states: States
+    states: list[States]
+    """In pieces, along the pairs."""
     log_normaliser: float
     population: Population
     """The population that these beliefs suggest: one step of expectation maximisation."""
@@ -162,25 +168,24 @@ def _within_budget(weight: np.ndarray, budget: float) -> np.ndarray:
     return weight / weight.sum(0)
 
 
-def weigh(cavity: Sites, population: Population, hints: Hints, budget: float = np.inf) -> Beliefs:
-    """Combine what the data say of each pair, its cavity, with the prior.
+@lru_cache(maxsize=4)
+def _pairs(n: int) -> np.ndarray:
+    """[edge of the pair, pair]: the places in a flat matrix."""
+    rows, columns = np.triu_indices(n, 1)
+    return np.array([rows * n + columns, columns * n + rows])
 
-    `budget` is the most edges that may be expected to be present.
+
+def _states(
+    cavity: Sites, population: Population, hints: Hints, pairs: np.ndarray
+) -> tuple[States, float]:
+    """Of some pairs, and their log normaliser.
 
     Arrays are [state, edge of the pair, pair], or lack the axes that they do not need.
     """
-    n = len(hints.odds)
-    upper = np.triu_indices(n, 1)
     p, h, odds, bursts = (
-        np.array([matrix[upper], matrix.T[upper]])
-        for matrix in (cavity.precision, cavity.shift, hints.odds, hints.bursts)
+        matrix.take(pairs) for matrix in (cavity.precision, cavity.shift, hints.odds, hints.bursts)
     )
-    c, allowed = cavity.coupling[upper], odds > 0
-
-    def matrix(pairs: np.ndarray) -> np.ndarray:
-        result = np.zeros((n, n))
-        result[upper], result.T[upper] = np.broadcast_to(pairs, p.shape)
-        return result
+    c, allowed = cavity.coupling.take(pairs[0]), odds > 0
 
     # Each state's Gaussian prior, with variances v and covariance k, times the cavity.
     centre = _STATES * population.mean
@@ -199,36 +204,71 @@ def weigh(cavity: Sites, population: Population, hints: Hints, budget: float = n
     top = log_weight.max(0)
     weight = prior * np.exp(log_weight - top)
     total = weight.sum(0)
-    weight = _within_budget(weight / total, budget)
-    each, means = weight[:, None], centre + offset
+    states = States(weight / total, centre + offset, variance, covariance)
+    return states, (top + np.log(total)).sum()
+
+
+def _moments(states: States, pairs: np.ndarray, hints: Hints, into: np.ndarray) -> np.ndarray:
+    """Write some pairs' matrices of `Beliefs`, and return the sums that `_learn` needs."""
+    weight, means, variance, covariance = states
+    each = weight[:, None]
     mean, within = (each * means).sum(0), (each * variance).sum(0)
-    states = States(weight, means, variance, covariance)
+    whole = within + (each * (means - mean) ** 2).sum(0)
+    found = mean, whole, weight[1:3] + weight[3], within, (weight * covariance).sum(0)
+    for matrix, values in zip(into, found, strict=True):
+        matrix.ravel()[pairs] = values
+    present, bursts = each * _STATES, np.vdot(weight[1:3], hints.bursts.take(pairs))
+    sizes = np.vdot(present, means), np.vdot(present, variance + means**2)
+    return np.array([*weight.sum(1)[1:], *sizes, bursts])
+
+
+def weigh(
+    cavity: Sites,
+    population: Population,
+    hints: Hints,
+    run: Runner = run_serially,
+    budget: float = np.inf,
+) -> Beliefs:
+    """Combine what the data say of each pair, its cavity, with the prior.
+
+    `budget` is the most edges that may be expected to be present.
+    """
+    n = len(hints.odds)
+    cuts = chunks(n * (n - 1) // 2, ELEMENTS_PER_PAIR)
+    parts, matrices = [_pairs(n)[:, cut] for cut in cuts], np.zeros((5, n, n))
+    found = run([partial(_states, cavity, population, hints, part) for part in parts])
+    weight = _within_budget(np.hstack([own.weight for own, _ in found]), budget)
+    states = [
+        own._replace(weight=weight[:, cut]) for (own, _), cut in zip(found, cuts, strict=True)
+    ]
+    each = zip(states, parts, strict=True)
+    sums = sum(run([partial(_moments, own, part, hints, matrices) for own, part in each]))
+    allowed = np.count_nonzero(hints.odds + hints.odds.T) // 2
+    mean, variance, probability, within, covariance = matrices
     return Beliefs(
-        matrix(mean),
-        matrix(within + (each * (means - mean) ** 2).sum(0)),
-        matrix(weight[1:3] + weight[3]),
-        (matrix(within), matrix((weight * covariance).sum(0))),
+        mean,
+        variance,
+        probability,
+        (within, covariance),
         states,
-        (top + np.log(total)).sum(),
-        _learn(population, n, states, bursts, int(allowed.any(0).sum())),
+        sum(normaliser for _, normaliser in found),
+        _learn(population, n, allowed, *sums),
     )
 
 
-def _learn(old: Population, n: int, states: States, bursts: np.ndarray, pairs: int) -> Population:
-    weight, means, variance, _ = states
-
+def _learn(old: Population, n: int, pairs: int, *sums: float) -> Population:
     def blend(total: float, count: float, start: float, worth: float) -> float:
         return float((total + worth * start) / (count + worth))
 
-    counts, present = weight.sum(1), weight[:, None] * _STATES
-    connected, edges = counts[1:].sum(), present.sum()
-    mean = blend(np.vdot(present, means), edges, MEAN, MEAN_WEIGHT)
+    one, other, both, size, square, bursts = sums
+    connected, edges = one + other + both, one + other + 2 * both
+    mean = blend(size, edges, MEAN, MEAN_WEIGHT)
     return Population(
         blend(connected, pairs, initial_population(n).density, DENSITY_WEIGHT),
-        blend(counts[3], connected, BOTH, BOTH_WEIGHT),
+        blend(both, connected, BOTH, BOTH_WEIGHT),
         mean,
-        blend(np.vdot(present, variance + (means - mean) ** 2), edges, SLAB, SLAB_WEIGHT),
-        max(blend(np.vdot(weight[1:3], bursts), counts[1:3].sum(), BURSTS, BURSTS_WEIGHT), 0.0),
+        blend(square - 2 * mean * size + mean**2 * edges, edges, SLAB, SLAB_WEIGHT),
+        max(blend(bursts, one + other, BURSTS, BURSTS_WEIGHT), 0.0),
         old.background,
     )
 

@@ -81,7 +81,9 @@ class Fitter(Generic[S]):
     def _weigh(self) -> _edges.Beliefs:
         limited = self.sparse_start and self.rounds < SPARSE_ROUNDS
         budget = _edges.EXPECTED_INPUTS * self.n if limited else np.inf
-        return _edges.weigh(self.search.cavity, self.population, self.hints, budget)
+        return _edges.weigh(
+            self.search.cavity, self.population, self.hints, self.search.run, budget
+        )
 
     def _update_priors(self) -> None:
         """Move the priors, by the share `step`, towards what the data suggest."""

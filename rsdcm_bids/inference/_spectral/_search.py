@@ -44,7 +44,7 @@ class Search:
 
     def __init__(self, evidence: Evidence, theta: np.ndarray, temper: float, run: Runner) -> None:
         self.evidence, self.theta, self.temper, self.run = evidence, theta, temper, run
-        self.descent = Descent()
+        self.descent = Descent(run)
         self._evaluate_here()
         self._renew_information()
 

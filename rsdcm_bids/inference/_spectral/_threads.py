@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -36,6 +36,10 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()  # scanning the loaded libraries takes milliseconds
 
 
+def _run_in(pool: ThreadPoolExecutor, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    return list(pool.map(lambda task: task(), tasks)) if len(tasks) > 1 else run_serially(tasks)
+
+
 @contextmanager
 def threads(n_jobs: int) -> Iterator[Runner]:
     """A runner on `n_jobs` threads, with BLAS held to one thread in each."""
@@ -44,4 +48,4 @@ def threads(n_jobs: int) -> Iterator[Runner]:
             yield run_serially
             return
         with ThreadPoolExecutor(thread_count(n_jobs)) as pool:
-            yield lambda tasks: list(pool.map(lambda task: task(), tasks))
+            yield partial(_run_in, pool)

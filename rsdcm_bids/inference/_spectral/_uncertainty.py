@@ -63,25 +63,27 @@ def _sd(
     A tempered fit needs little benefit of the doubt: its background keeps every interval open.
     """
     benefit, estimate = search.temper**2, search.connectivity
-    present = weigh(cavity, generous(population), hints).probability
+    present = weigh(cavity, generous(population), hints, search.run).probability
     present = plain.probability + benefit * np.maximum(present - plain.probability, 0)
     scaled = widened(cavity, 1, SCALE_DOUBT**2 * (population.slab + population.mean**2))
     # Every edge is there, unless the anatomy forbids it.
-    there = weigh(scaled, replace(population, density=1 - 1e-12, both=1 - 1e-6), hints)
-    absent = weigh(cavity, replace(population, density=0), hints)
+    there = weigh(scaled, replace(population, density=1 - 1e-12, both=1 - 1e-6), hints, search.run)
+    absent = weigh(cavity, replace(population, density=0), hints, search.run)
     if_there = there.variance + (there.mean - estimate) ** 2
     if_there += SCALE_DOUBT**2 * (there.variance + there.mean**2)
     if_absent = absent.variance + (absent.mean - estimate) ** 2
     return np.sqrt(present * if_there + np.maximum(1 - present, 0) * if_absent)
 
 
-def inclusion(cavity: Sites, population: Population, hints: Hints, temper: float) -> np.ndarray:
+def inclusion(cavity: Sites, population: Population, hints: Hints, search: Search) -> np.ndarray:
     """Without the diffuse background, in which an "absent" edge would not be zero."""
-    start = initial_population(len(hints.odds))
+    start, temper = initial_population(len(hints.odds)), search.temper
     population = replace(start.towards(population, temper), background=start.background)
     for _ in range(INCLUSION_STEPS if temper < 1 else 0):
-        population = population.towards(weigh(cavity, population, hints).population, temper)
-    return np.minimum(weigh(cavity, population, hints).probability, 1)
+        population = population.towards(
+            weigh(cavity, population, hints, search.run).population, temper
+        )
+    return np.minimum(weigh(cavity, population, hints, search.run).probability, 1)
 
 
 def uncertainty(
@@ -89,9 +91,9 @@ def uncertainty(
 ) -> Uncertainty:
     """At the end of a fit under the sparse prior."""
     cavity = doubted(search, blur)
-    plain = weigh(cavity, population, hints)
+    plain = weigh(cavity, population, hints, search.run)
     return Uncertainty(
         _sd(cavity, population, hints, search, plain),
-        inclusion(cavity, population, hints, search.temper),
-        direction_probability(plain.states, len(hints.odds)),
+        inclusion(cavity, population, hints, search),
+        direction_probability(plain, search.run),
     )

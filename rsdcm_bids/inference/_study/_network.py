@@ -25,14 +25,14 @@ def describe_population(fitter: Fitter[Consensus], protocol: Protocol) -> Networ
         return np.where(people > 0, np.where(own, diagonal, matrix * allowed), np.nan)
 
     cavity, population, hints = doubted(search, blur), fitter.population, fitter.hints
-    direction = direction_probability(weigh(cavity, population, hints).states, fitter.n)
+    direction = direction_probability(weigh(cavity, population, hints))
     beliefs = weigh(cavity, generous(population), hints)
     decay = search.posterior.grouped_variance[:, 0] + search.variation.spread[0] / people.diagonal()
     variance = edges(beliefs.variance + (beliefs.mean - estimate) ** 2, decay)
     return Network(
         edges(estimate, estimate.diagonal()),
         np.hypot(np.sqrt(variance), SHARED_DOUBT * edges(estimate, estimate.diagonal())),
-        edges(inclusion(cavity, population, hints, search.temper), 1.0),
+        edges(inclusion(cavity, population, hints, search), 1.0),
         np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
         np.sqrt(edges(search.variation.edges, search.variation.spread[0])),
         total_delay(search.theta),
