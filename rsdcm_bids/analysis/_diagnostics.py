@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 SPIKE = 8.0
 """A volume's mean departure, in each region's median absolute deviations. About 1.2 is usual."""
+ROUGH_ABOVE = 30
+"""Regions. Larger models have pairs enough to be judged by rough fits of the halves."""
 
 
 class _Halves(NamedTuple):
@@ -62,10 +64,10 @@ def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
         template.set_params(
             band=model.band_, temper=model.temper_, common_signals=model.common_signals_
         )
-    halves = split_in_halves(runs)
-    fits = [clone(template)._fit(half, rough=True) for half in halves]
+    halves, rough = split_in_halves(runs), model.n_features_in_ > ROUGH_ABOVE
+    fits = [clone(template)._fit(half, rough=rough) for half in halves]
     template.set_params(structure=np.zeros_like(model.connectivity_))
-    unconnected = template._fit(halves[0], rough=True)
+    unconnected = template._fit(halves[0], rough=rough)
     first, second = (fit.connectivity_ for fit in fits)
     found = (
         fits[0].score(halves[1]) - unconnected.score(halves[1]),

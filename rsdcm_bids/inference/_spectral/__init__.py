@@ -21,9 +21,8 @@ from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
 MAX_REGIONS = 1200
-ROUGH_FROM, ROUGH_ROUNDS = 100, 3
-"""Regions from which a rough fit stops after this many rounds. The agreement of two halves of a
-scan is then within about 0.05 of its final value, in a third of the time."""
+ROUGH_ROUNDS = 3
+"""The agreement of two halves of a scan is then within about 0.1 of its final value."""
 WRAP_SECONDS = 1000.0
 """Extra length of a circular draw, cut off so that the two ends of a sample are unrelated."""
 
@@ -41,7 +40,7 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
         state = start_fit(problem, settings.temper or 1.0, run)
         if settings.temper is None and (temper := pilot_temper(state, tick)) < 1:
             state = start_fit(problem, temper, run)
-        if settings.rough and state.n >= ROUGH_FROM:
+        if settings.rough:
             state.max_rounds = state.rounds + ROUGH_ROUNDS
         state.fit(tick)
         return summarise(state)

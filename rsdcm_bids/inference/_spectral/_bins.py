@@ -29,6 +29,7 @@ class Bins:
     """Fourier frequencies in each bin."""
     data: np.ndarray
     rows: np.ndarray
+    coarseness: float = 1.0
 
     @property
     def omega(self) -> np.ndarray:
@@ -74,7 +75,9 @@ def merger(
     return members / total[:, None], total
 
 
-def pool(completed: list[np.ndarray], t_r: float, band: tuple[float, float]) -> Bins:
+def pool(
+    completed: list[np.ndarray], t_r: float, band: tuple[float, float], coarseness: float = 1.0
+) -> Bins:
     """Bin runs of shape [draw, time, region]. The periodograms of one run's draws add up."""
     frequencies, coefficients = [], []
     for draws in completed:
@@ -87,17 +90,18 @@ def pool(completed: list[np.ndarray], t_r: float, band: tuple[float, float]) -> 
             f"The series has no Fourier frequency between {band[0]:g} and {band[1]:g} Hz. Widen"
             " the band, or use a longer scan."
         )
-    labels, inverse, count = np.unique(
-        bin_index(frequency), return_inverse=True, return_counts=True
-    )
+    indices = [bin_index(own, coarseness) for own in frequencies]
+    labels, inverse, count = np.unique(np.hstack(indices), return_inverse=True, return_counts=True)
     regions = completed[0].shape[2]
     blocks = []
     for label in labels:
-        parts = zip(frequencies, coefficients, strict=True)
-        block = np.vstack([c[:, bin_index(f) == label].reshape(-1, regions) for f, c in parts])
+        parts = zip(indices, coefficients, strict=True)
+        block = np.vstack([c[:, index == label].reshape(-1, regions) for index, c in parts])
         blocks.append(np.asarray(np.linalg.qr(block, mode="r")) if len(block) > regions else block)
     rows = np.array([len(block) for block in blocks])
     data = np.zeros((len(blocks), rows.max(), regions), complex)
     for padded, block in zip(data, blocks, strict=True):
         padded[: len(block)] = block
-    return Bins(np.bincount(inverse, frequency) / count, count.astype(float), data, rows)
+    return Bins(
+        np.bincount(inverse, frequency) / count, count.astype(float), data, rows, coarseness
+    )

@@ -37,12 +37,13 @@ PROGRESS, CALMING = 0.85, 0.6
 are swinging in and out, and the priors' step shrinks by CALMING."""
 TRUSTED_LENGTH = 0.5
 """Shorter descent steps show that θ is far from the mode, so that its cavities mean little."""
+LARGE = 100
+"""Regions."""
 CHECK_EVERY = 16
 """Rounds between two checks of whether the model has exploded."""
 FREQUENCIES_PER_INPUT, MIN_INPUTS = 12.0, 3.0
 """With fewer data for each input, false edges explain noise, the learned density rises, and that
 lets in more false edges."""
-
 
 S = TypeVar("S", bound=Search)
 
@@ -63,7 +64,7 @@ class Fitter(Generic[S]):
         temper: float,
         sparse_start: bool,
     ) -> None:
-        self.sparse_start = sparse_start
+        self.sparse_start, self.renewed = sparse_start, 0
         self.search, self.hints, self.n = search, hints, len(search.theta)
         self.beliefs_of_regions, self.groups = held, _regions.initial_groups(self.n, held)
         self.sites = _edges.initial_sites(hints.odds, correlation)
@@ -103,13 +104,20 @@ class Fitter(Generic[S]):
         )
         self.groups = replace(self.groups, spread=self.groups.spread ** (1 - step) * spread**step)
 
+    def _renewal_is_due(self) -> bool:
+        """A large model's information is too costly to renew by routine just after a renewal."""
+        fresh = self.n >= LARGE and self.renewed == self.rounds - 1
+        routine = self.rounds <= WARM_UP or (self.rounds % SETTLING == 0 and not fresh)
+        return routine or self.search.stale
+
     def advance(self) -> None:
         """Run one round."""
         search = self.search
         if self.rounds:
             self._update_priors()
-            if self.rounds <= WARM_UP or self.rounds % SETTLING == 0 or search.stale:
+            if self._renewal_is_due():
                 search.renew()
+                self.renewed = self.rounds
         self.rounds += 1
         before = search.connectivity
         prior = Prior(self.sites, search.corrected(self.groups, self.determined))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rsdcm_bids.inference._spectral import _fisher
-from rsdcm_bids.inference._spectral._bins import merger
+from rsdcm_bids.inference._spectral._bins import Bins, merger
 from rsdcm_bids.inference._spectral._edges import Sites
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._prior import Prior
@@ -42,11 +42,13 @@ class RowInformation:
 Information = np.ndarray | RowInformation
 
 
-def information(theta: np.ndarray, model: Model, count: np.ndarray, run: Runner) -> Information:
+def information(theta: np.ndarray, model: Model, bins: Bins, run: Runner) -> Information:
     """The Fisher information, whole for small models and row by row for large ones."""
     if len(theta) <= FULL_LIMIT:
-        return _fisher.full_information(_fisher.ingredients(theta, model, count, np.complex128))
-    merge, count = merger(model.omega / (2 * np.pi), count, COARSENESS)
+        return _fisher.full_information(
+            _fisher.ingredients(theta, model, bins.count, np.complex128)
+        )
+    merge, count = merger(bins.frequency, bins.count, COARSENESS * bins.coarseness)
     coarse = replace(
         model,
         omega=merge @ model.omega,

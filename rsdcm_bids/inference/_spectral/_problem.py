@@ -13,6 +13,8 @@ from rsdcm_bids.inference._spectral._blur import Blur, Curve, distances, estimat
 
 MIN_COEFFICIENTS = 5
 """Fourier frequencies in the band, over all runs."""
+ROUGH_BINS = 2.0
+"""Bins that a rough fit merges into one."""
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,9 @@ def prepare(
         runs = [Run(run.series @ unmixing, run.keep) for run in runs]
         bridged = [series @ unmixing for series in bridged]
 
+    coarseness = ROUGH_BINS if settings.rough else 1.0
     band = choose_band(passband.band) if choose_band else settings.band or passband.band
-    bins = pool([series[None] for series in bridged], t_r, band)
+    bins = pool([series[None] for series in bridged], t_r, band, coarseness)
     if bins.count.sum() < MIN_COEFFICIENTS:
         raise InputError(
             f"There are too few volumes for the band from {band[0]:.3g} to {band[1]:.3g} Hz: it"

@@ -87,7 +87,7 @@ class Search:
     def information(self) -> Information:
         """At the θ of the last renewal."""
         if self._information is None:
-            self._information = information(self.anchor, self.model, self.bins.count, self.run)
+            self._information = information(self.anchor, self.model, self.bins, self.run)
         return self._information
 
     def corrected(self, groups: Groups, determined: float) -> Groups:
@@ -152,7 +152,9 @@ class ScanSearch(Search):
     def refill(self) -> None:
         """Fill in the censored volumes under the present θ."""
         self.completed = complete(self.gaps, self.process())
-        bins = pool(self.completed, self.problem.settings.t_r, self.problem.band)
+        bins = pool(
+            self.completed, self.problem.settings.t_r, self.problem.band, self.bins.coarseness
+        )
         self.evidence = replace(self.evidence, bins=bins)
 
     def renew(self) -> None:

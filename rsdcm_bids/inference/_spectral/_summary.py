@@ -58,7 +58,9 @@ def unshrunk(search: Search, cavity: Sites) -> tuple[np.ndarray, np.ndarray]:
 def summarise(state: Fitter[ScanSearch]) -> Fit:
     """The model that was fitted under the sparse prior."""
     search = state.search
-    doubts = uncertainty(search, state.population, state.hints, search.problem.blur)
+    problem, doubts = search.problem, None
+    if not problem.settings.rough:
+        doubts = uncertainty(search, state.population, state.hints, problem.blur)
     return describe(
         search, search.cavity, doubts, _log_evidence(state), state.converged, state.rounds
     )
@@ -67,7 +69,7 @@ def summarise(state: Fitter[ScanSearch]) -> Fit:
 def describe(
     search: ScanSearch,
     cavity: Sites,
-    doubts: Uncertainty,
+    doubts: Uncertainty | None,
     log_evidence: float,
     converged: bool,
     rounds: int,
@@ -87,15 +89,23 @@ def describe(
     decay, decay_sd = np.diag(search.theta), np.sqrt(search.posterior.grouped_variance[:, 0])
     connectivity = edges(search.connectivity, decay)
     theta = np.hstack([connectivity, search.theta[back, n:]])
-    sd, probability, direction = doubts
-    probability = edges(probability, 1.0)
-    estimate, error = unshrunk(search, cavity)
+    support, matrices = connectivity != 0, {}
+    if doubts is not None:
+        estimate, error = unshrunk(search, cavity)
+        matrices = {
+            "connectivity_sd": edges(doubts.sd, decay_sd),
+            "inclusion_probability": edges(doubts.inclusion, 1.0),
+            "direction_probability": np.where(allowed | allowed.T, doubts.direction, 0.5)[square],
+            "unshrunk_connectivity": edges(estimate, decay),
+            "unshrunk_sd": edges(error, decay_sd),
+        }
+        support = matrices["inclusion_probability"] > 0.5
     local, basis = unpack(theta), response_basis()
     shapes = zip(local.delay, basis[0] + local.shape @ basis[1:], strict=True)
     mixing = {} if problem.mixing is None else {"mixing": problem.mixing[square]}
     return Fit(
         connectivity=connectivity,
-        support=probability > 0.5,
+        support=support,
         functional_connectivity=search.fitted.correlation(problem.mixing)[square],
         hrf=np.array([np.interp(TIMES - delay, TIMES, shape) for delay, shape in shapes]),
         hrf_times=TIMES.copy(),
@@ -118,13 +128,7 @@ def describe(
         },
         temper=search.temper,
         common_signals=model.common.shape[1],
-        uncertainty={
-            "connectivity_sd": edges(sd, decay_sd),
-            "inclusion_probability": probability,
-            "direction_probability": np.where(allowed | allowed.T, direction, 0.5)[square],
-            "unshrunk_connectivity": edges(estimate, decay),
-            "unshrunk_sd": edges(error, decay_sd),
-        },
+        uncertainty=matrices,
         delay=total_delay(theta),
         blur=None if problem.blur is None else problem.blur.size,
     )
