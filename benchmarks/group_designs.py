@@ -149,7 +149,7 @@ def recipe() -> str:
 
 
 def fit_study(study: int, scans: pd.DataFrame, single: bool, folder: Path) -> dict:
-    """What the group level would test: the refits, or the `single` fits with their allowance."""
+    """What the group level would test: the refits, or the `single` fits."""
     rows = scans[["participant_id", "scan", "site", "gain", "loss"]].to_numpy().tolist()
     digest = hashlib.sha256(f"{recipe()}{rows}{single}".encode()).hexdigest()[:16]
     if not (path := folder / f"{digest}_{study}.npz").exists():
@@ -160,10 +160,10 @@ def fit_study(study: int, scans: pd.DataFrame, single: bool, folder: Path) -> di
         else:
             models = GroupDCM(t_r).fit(series, people=scans["participant_id"]).models_
         estimates, variances = zip(*map(edge_estimates, models), strict=True)
-        allowance = {"log_precision": list(map(log_precision, models))} if single else {}
+        precision = list(map(log_precision, models))
         folder.mkdir(parents=True, exist_ok=True)
         unfinished = path.with_suffix(".part.npz")
-        np.savez(unfinished, matrices=estimates, variances=variances, **allowance)
+        np.savez(unfinished, matrices=estimates, variances=variances, log_precision=precision)
         unfinished.replace(path)
     return dict(np.load(path))
 
@@ -175,9 +175,10 @@ def run_study(design: Design, fit, single: bool, study: int, labelling=0, change
     scans["gain"] = DIFFERENCE * changed * scans.eval(design.changed)
     scans["loss"] = scans["gain"] * design.one_way
     estimates = fit(study, scans, single)
-    # They matter to the mean alone.
-    if not single and design.contrast == "mean":
-        estimates["single_fits"] = fit(study, scans, single=True)["matrices"]
+    if not single:
+        # Their values matter to the mean alone, so other designs are spared the fits.
+        alone = fit(study, scans, single=True) if design.contrast == "mean" else estimates
+        estimates["single_fits"] = alone["matrices"]
     result = group_test(
         scans=scans,
         formula=design.formula,

@@ -29,7 +29,7 @@ PERMUTATIONS = 199
 TRANSIT_TIME = 2
 """Its column among the Balloon parameters."""
 LEARNED_FROM = 20
-ANALYSES = ("With the quality allowance", "Without", "Plain test of stat-effective")
+ANALYSES = ("Default", "--no-quality-adjustment", "Plain test of stat-effective")
 EDGES = ~np.eye(7, dtype=bool)
 
 
@@ -93,15 +93,17 @@ class Pool:
     estimates: np.ndarray
     variances: np.ndarray | None
     precision: np.ndarray
+    refitted: bool
 
 
-def as_pool(models: list[SparseDCM]) -> Pool:
+def as_pool(models: list[SparseDCM], refitted: bool = False) -> Pool:
     estimates, variances = zip(*map(edge_estimates, models), strict=True)
     return Pool(
         np.array([model.connectivity_[EDGES] for model in models]),
         np.array(estimates)[:, EDGES],
         None if variances[0] is None else np.array(variances)[:, EDGES],
         np.array([log_precision(model) for model in models]),
+        refitted,
     )
 
 
@@ -115,7 +117,7 @@ def fit_pools(names: list[str], people: range, method: str) -> list[Pool]:
         return [single_fits(name, people, method) for name in names]
     scans = [[simulate_person(name, k) for k in people] for name in names]
     study = GroupDCM(T_R).fit([series for own in scans for series in own[:LEARNED_FROM]])
-    return [as_pool([study.fit_scan(series) for series in own]) for own in scans]
+    return [as_pool([study.fit_scan(series) for series in own], True) for own in scans]
 
 
 def run_study(pools: list[Pool], sizes: tuple[int, int], seed: int) -> list[np.ndarray]:
@@ -132,8 +134,9 @@ def run_study(pools: list[Pool], sizes: tuple[int, int], seed: int) -> list[np.n
     test = partial(
         fit_edges, design=design, contrasts=[1], n_permutations=PERMUTATIONS, random_state=seed
     )
+    allowance = bias_allowance(design, drawn("precision"), refitted=pools[0].refitted)
     results = [
-        test(drawn("estimates"), variances, allowance=bias_allowance(design, drawn("precision"))),
+        test(drawn("estimates"), variances, allowance=allowance),
         test(drawn("estimates"), variances),
         test(drawn("shrunk"), None),
     ]
@@ -169,8 +172,8 @@ def summarise_mean(pool: Pool, n_people: int, n_studies: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--people", type=int, default=400, help="in each pool")
-    parser.add_argument("--first", type=int, default=0, help="the seed of the first person")
-    parser.add_argument("--studies", type=int, default=500)
+    parser.add_argument("--first", type=int, default=2000, help="those below served in designing")
+    parser.add_argument("--studies", type=int, default=2000)
     parser.add_argument("--method", choices=["study", "spectral", "em"], default="study")
     names = [name for name in CONDITIONS if not name.endswith("control")]
     parser.add_argument("--conditions", nargs="+", choices=names, default=names)

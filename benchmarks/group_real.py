@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks._tools import data_folder
-from rsdcm_bids import SparseDCM
+from rsdcm_bids import GroupDCM
 from rsdcm_bids.analysis import rho_ec
 from rsdcm_bids.analysis._metrics import edges
 from rsdcm_bids.analysis.group._edges import ALPHA, fit_edges
@@ -24,20 +24,23 @@ SPLITS = 100
 
 
 def check_short_scans(data: np.lib.npyio.NpzFile) -> None:
-    """Split the people at random, and give one group only the first half of its scans."""
-    lengths = (data["bold"].shape[1], data["bold"].shape[1] // 2)
-    models = [
-        SparseDCM(float(data["tr"])).fit(bold[:length], keep[:length].astype(bool))
-        for bold, keep in zip(data["bold"], data["keep"], strict=True)
-        for length in lengths
-    ]
+    """Split the people at random, and give one group only the first half of its scans.
+
+    One study model, learned from whole and half scans alike, serves all splits.
+    """
+    scans = np.where(data["keep"][..., None].astype(bool), data["bold"], np.nan)
+    lengths = scans.shape[1], scans.shape[1] // 2
+    study = GroupDCM(float(data["tr"]))._learn([s[: lengths[k % 2]] for k, s in enumerate(scans)])
+    models = [study.fit_scan(series[:length]) for series in scans for length in lengths]
     estimates, variances = edges(np.array(list(map(edge_estimates, models)))).swapaxes(0, 1)
     precision = np.array(list(map(log_precision, models)))
     rng, people, false = np.random.default_rng(0), np.arange(len(data["bold"])), np.zeros(2)
     for split in range(SPLITS):
         short = rng.permutation(people % 2)
         rows, design = 2 * people + short, np.column_stack([np.ones(len(people)), short])
-        for k, allowance in enumerate([bias_allowance(design, precision[rows]), None]):
+        for k, allowance in enumerate(
+            [bias_allowance(design, precision[rows], refitted=True), None]
+        ):
             result = fit_edges(
                 estimates[rows],
                 variances[rows],

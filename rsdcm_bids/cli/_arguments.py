@@ -188,8 +188,8 @@ def add_design_options(group: Any, variables: str) -> None:
         group,
         "--no-quality-adjustment",
         action="store_true",
-        help="without a study model: do not widen standard errors where a variable goes with the "
-        "precision of the fits; shorter or noisier scans then pass for differences in connectivity",
+        help="do not widen standard errors where a variable goes with the precision of the fits; "
+        "shorter or noisier scans can then pass for differences in connectivity",
     )
 
 

@@ -57,8 +57,8 @@ def run_analysis(
     # A saved study may hold the regions in another order than these scans do.
     regions = (plan.fits[0].refit() if study else plan.fits[0]).record.regions
     pulse = Pulse(plan.files.stem)
-    estimates = _gather(plan, refits=study is not None)
-    adjusted = options.adjust_quality and study is None
+    adjusted, refitted = options.adjust_quality, study is not None
+    estimates = _gather(plan, refits=refitted)
     result = run_tests(
         plan.design,
         estimates.values,
@@ -66,7 +66,7 @@ def run_analysis(
         regions.names,
         regions.known_networks,
         precision=estimates.precision if adjusted else None,
-        gap=estimates.gap,
+        gap=estimates.gap if refitted else None,
         n_permutations=options.n_permutations,
         random_state=options.random_seed,
         progress=lambda task, done: pulse(f"{done:.0%} of the {task}"),
@@ -74,7 +74,7 @@ def run_analysis(
     warnings = [
         *doubts_about(plan.fits, plan.files.folder.parent),
         *warn_of_fits(plan, estimates.converged, estimates.unknown),
-        *(() if study else warn_of_quality(plan.design, estimates.precision, adjusted)),
+        *warn_of_quality(plan.design, estimates.precision, adjusted, refitted),
         *warn_of_motion(plan),
         *warn_of_decays(result),
     ]

@@ -94,11 +94,12 @@ def _term_that_holds(plan: Plan, values: Sequence[str | None]) -> str | None:
     return None
 
 
-def warn_of_quality(design: Design, precision: np.ndarray, adjusted: bool) -> Iterator[str]:
-    """For single fits, whose shrinkage depends on the scan."""
+def warn_of_quality(
+    design: Design, precision: np.ndarray, adjusted: bool, refitted: bool
+) -> Iterator[str]:
     for contrast in _single_contrasts(design):
         model, stratum = design.model(contrast.within), Stratum(design.person, contrast.within)
-        factors = inflation(model, bias_allowance(model, precision, stratum), stratum)
+        factors = inflation(model, bias_allowance(model, precision, stratum, refitted), stratum)
         if (factor := factors[contrast.columns[0]]) > MAX_INFLATION:
             yield f"The contrast {contrast.label!r} goes with the quality of the scans. " + (
                 f"Allowing for that makes its standard errors {factor:.1f} times as large, so "

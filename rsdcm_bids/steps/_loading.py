@@ -102,7 +102,7 @@ class Results:
             variances=variances or None,
             regions=regions.names,
             networks=regions.known_networks,
-            log_precision=None if self.refitted else precision,
+            log_precision=precision,
             single_fits=[_matrix(fit, UNSHRUNK) for fit in singles] if self.refitted else None,
             n_permutations=n_permutations,
             random_state=random_state,

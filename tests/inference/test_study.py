@@ -118,13 +118,14 @@ def test_a_late_region_leaves_the_unshrunk_edges_as_they_were(study):
     assert abs(change[APART]).max() < 0.05
 
 
-def test_unshrunk_edges_are_those_of_a_fit_with_free_delays_and_gains(study):
+def test_unshrunk_edges_are_those_of_a_fit_with_free_responses(study):
     network = TYPICAL.copy()
     network[VARIED] = 0.7
     series, stored = simulate_bold(network, 600, 2.0, random_state=0), study._stored
     at, variation = columns(1, 1), stored.study.variation
     spread = variation.spread.copy()
     spread[[at.delay, at.gain]] = _refit.FREE_DELAY, _refit.FREE_GAIN
+    spread[at.shape] = _refit.FREE_SHAPE
     free = replace(stored.study, variation=replace(variation, spread=spread))
     refitted = GroupDCM(2.0)._adopt(replace(stored, study=free)).fit_scan(series)
     found = study.fit_scan(series).unshrunk_connectivity_

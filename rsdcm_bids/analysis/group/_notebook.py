@@ -54,7 +54,8 @@ def group_test(
         Turns on the allowance for a bias that follows the quality of the scans.
     single_fits : [scan, target, source]
         Give these if `matrices` are refits under a study model. The refits share that model's
-        error, and without the scans' own estimates it passes for a mean direction.
+        error, and without the scans' own estimates it passes for a mean direction. Refits also
+        get a smaller allowance for quality.
     asymmetry_doubt
         The likely size of a false difference between two opposite edges, as a share of their mean.
         It widens the standard errors of directions and outflows. 0 trusts the estimates.
@@ -105,7 +106,7 @@ def group_test(
         names,
         None if networks is None else list(networks),
         precision=precision,
-        gap=gap.mean(),
+        gap=None if single_fits is None else gap.mean(),
         asymmetry_doubt=asymmetry_doubt,
         n_permutations=n_permutations,
         random_state=random_state,

@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 MAX_SD = 1.0
 """Hz: more than the strongest edges. Without its prior, an edge that a scan cannot fix better than
 this may take any value, and one such value would swamp the variance between people."""
+REFIT_SHARE = 1 / 3
+"""The standard deviation of c for refits, which shrink towards the study and not towards zero. It
+is about 0.3 both in noisy simulated scans and in real ones that are cut to half."""
 
 
 def edge_estimates(model: "SparseDCM") -> tuple[np.ndarray, np.ndarray | None]:
@@ -52,7 +55,10 @@ def log_precision(model: "SparseDCM") -> float:
 
 
 def bias_allowance(
-    design: np.ndarray, precision: np.ndarray, stratum: Stratum | None = None
+    design: np.ndarray,
+    precision: np.ndarray,
+    stratum: Stratum | None = None,
+    refitted: bool = False,
 ) -> np.ndarray:
     """`fit_edges`' allowance [column], from log `precision` [row].
 
@@ -63,7 +69,7 @@ def bias_allowance(
     allowance = np.linalg.lstsq(turned[:, :-1], turned[:, -1])[0]
     if not (stratum and stratum.within):
         allowance[0] = 0.0
-    return allowance
+    return allowance * (REFIT_SHARE if refitted else 1.0)
 
 
 def inflation(

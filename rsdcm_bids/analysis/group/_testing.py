@@ -43,9 +43,9 @@ def run_tests(
 ) -> GroupResult:
     """Test `estimates` [row of the design, edge].
 
-    Log `precision` [row] turns on the allowance for scan quality. Of refits, `gap` [edge] is by
-    how much their mean exceeds the single fits'. `progress` is told what is being tested, and the
-    share of it that is done.
+    Log `precision` [row] turns on the allowance for scan quality. Refits, and they alone, have
+    a `gap` [edge]: by how much their mean exceeds the single fits'. `progress` is told what is
+    being tested, and the share of it that is done.
     """
     layouts, values = {}, {}
     # By stratum, [column, edge]. The edges are the first family.
@@ -62,13 +62,16 @@ def run_tests(
             doubts = false_asymmetry(
                 on_edges[within], family.layout, asymmetry_doubt, None if within else gap
             )
+            allowance = None
+            if precision is not None:
+                allowance = bias_allowance(model, precision, stratum, refitted=gap is not None)
             result = fit_edges(
                 family.estimates,
                 family.variances,
                 model,
                 contrasts=[contrast.columns for contrast in contrasts],
                 stratum=stratum,
-                allowance=None if precision is None else bias_allowance(model, precision, stratum),
+                allowance=allowance,
                 doubts=doubts,
                 tested=family.tested,
                 n_permutations=n_permutations,

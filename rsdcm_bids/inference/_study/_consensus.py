@@ -15,13 +15,14 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, merger
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
+from rsdcm_bids.inference._spectral._lapack import SINGLE_FROM
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._poles import pole_terms
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._regions import Belief
 from rsdcm_bids.inference._spectral._search import Evidence, Search
-from rsdcm_bids.inference._spectral._threads import Runner, run_serially
+from rsdcm_bids.inference._spectral._threads import Runner
 from rsdcm_bids.inference._study._member import Member, entries, stabilised
 from rsdcm_bids.inference._study._variation import Tally, Variation, drag, learn_variation
 from rsdcm_bids.inference._study._weights import Weights
@@ -34,6 +35,8 @@ NOBODY = 1e-6
 """Stands for the people who have a pair of regions that no scan has together."""
 
 T = TypeVar("T")
+Term = tuple[float, np.ndarray]
+"""A cost, and its gradient."""
 
 
 @dataclass(frozen=True)
@@ -92,40 +95,46 @@ class Consensus(Search):
         self.tally = Tally(len(theta), len(cohort.held))
         super().__init__(cohort.typical(), theta, cohort.weights.population, cohort.run)
 
-    def _cost(self, member: Member, population: np.ndarray) -> tuple[float, np.ndarray] | None:
+    def _with_extras(self, member: Member, theta: np.ndarray, found: Evaluation) -> Term:
         """A scan's cost and gradient, with its barrier and its decay's correction."""
+        n, level, gradient = len(theta), np.diag(theta).mean(), found.gradient.copy()
+        weight = TAPER_EFFICIENCY * self.cohort.weights.person
+        slope = found.poles.barrier_gradient - member.drag / (n * level) * np.eye(n)
+        gradient[:, :n] += slope / weight
+        extra = found.poles.barrier - member.drag * np.log(-level)
+        return found.cost + extra / weight, gradient
+
+    def _term(self, member: Member, population: np.ndarray) -> Term | None:
         theta, scan = member.theta(population), member.evidence()
         found = scan.evaluate(theta)
         if found is None:
             theta = stabilised(theta)
             found = scan.evaluate(theta)
-        if found is None:
-            return None
-        n, level = len(theta), np.diag(theta).mean()
-        weight = TAPER_EFFICIENCY * self.cohort.weights.person
-        slope = found.poles.barrier_gradient - member.drag / (n * level) * np.eye(n)
-        found.gradient[:, :n] += slope / weight
-        extra = found.poles.barrier - member.drag * np.log(-level)
-        return found.cost + extra / weight, found.gradient
+        return None if found is None else self._with_extras(member, theta, found)
 
-    def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
-        poles = pole_terms(theta[:, : len(theta)], self.bins)
-        if poles is None:
-            return None
-        cost, gradient = 0.0, np.zeros_like(theta)
-        for member, own in self.cohort.each(partial(self._cost, population=theta)):
+    def _total(self, terms: Iterator[tuple[Member, Term | None]]) -> Term | None:
+        cost, gradient = 0.0, np.zeros_like(self.theta)
+        for member, own in terms:
             if own is None:
                 return None
             cost += member.share * own[0]
-            gradient[entries(member.regions, theta)] += member.share * own[1]
-        return Evaluation(cost, 0.0, gradient, poles, np.ones(len(self.bins.count)))
+            gradient[entries(member.regions, gradient)] += member.share * own[1]
+        return cost, gradient
 
-    def _move_people(self) -> None:
+    def _evaluate(self, theta: np.ndarray, total: Term | None = None) -> Evaluation | None:
+        """`total` spares the people's evaluations, where it is known."""
+        poles = pole_terms(theta[:, : len(theta)], self.bins, len(theta) >= SINGLE_FROM)
+        if poles is None:
+            return None
+        total = total or self._total(self.cohort.each(partial(self._term, population=theta)))
+        return total and Evaluation(total[0], 0.0, total[1], poles, np.ones(len(self.bins.count)))
+
+    def _move_people(self) -> Iterator[tuple[Member, Term]]:
+        """Yields each one's term at the new place."""
         cohort = self.cohort
 
         def one(member: Member) -> tuple[Search, Prior]:
-            theta = stabilised(member.theta(self.theta))
-            search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
+            search = member.search(self.theta, cohort.weights.person)
             prior = self.variation.prior(member.centre(self.theta), member.regions, cohort.held)
             groups = search.corrected(prior.groups, member.drag)
             search.descend(replace(prior, groups=groups), OWN_STEPS)
@@ -139,6 +148,7 @@ class Consensus(Search):
                 member.offset[:, : len(member.regions)], prior, cohort.weights.misfit
             )
             cohort.tick(done)
+            yield member, self._with_extras(member, search.theta, search.current)
 
     def _move_to_people(self, prior: Prior) -> None:
         """The mode of the population's θ, given everyone's own."""
@@ -182,8 +192,10 @@ class Consensus(Search):
             self.variation = learn_variation(
                 self.variation, self.tally, self.connectivity, cohort.held, cohort.weights
             )
-        self._move_people()
+        total = self._total(self._move_people())
         self._move_to_people(prior)
-        self._evaluate_here()
+        current = self._evaluate(self.theta, total)
+        assert current is not None  # θ was stabilised, and the people stood still
+        self.current = current
         super().descend(prior, min(steps, SHARED_STEPS))
         self.cavity = self._with_variation(self.cavity, prior.sites)

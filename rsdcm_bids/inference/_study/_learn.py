@@ -10,10 +10,10 @@ from rsdcm_bids.inference._spectral import _edges, _regions
 from rsdcm_bids.inference._spectral._bursts import direction_scores
 from rsdcm_bids.inference._spectral._fit import Fitter
 from rsdcm_bids.inference._spectral._problem import relative_odds
-from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch, Search
+from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch
 from rsdcm_bids.inference._spectral._start import starting_point
 from rsdcm_bids.inference._spectral._summary import unshrunk
-from rsdcm_bids.inference._spectral._threads import Runner, run_serially, thread_count
+from rsdcm_bids.inference._spectral._threads import Runner, thread_count
 from rsdcm_bids.inference._study._consensus import Cohort, Consensus
 from rsdcm_bids.inference._study._member import Member, Shelf, entries, stabilised
 from rsdcm_bids.inference._study._network import describe_population
@@ -108,8 +108,7 @@ def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
     cohort, variation = consensus.cohort, consensus.variation
 
     def one(member: Member) -> tuple[np.ndarray, np.ndarray]:
-        own, theta = member.centre(centre), stabilised(member.theta(consensus.theta))
-        search = Search(member.evidence(), theta, cohort.weights.person, run_serially)
+        own, search = member.centre(centre), member.search(consensus.theta, cohort.weights.person)
         prior = variation.prior(own, member.regions, cohort.held)
         settle(search, prior, own, cohort.weights.misfit)
         estimate, sd = unshrunk(search, free_cavity(search, prior))

@@ -1,5 +1,6 @@
 """One scan of a study, kept small while the population is learned."""
 
+from contextlib import suppress
 from dataclasses import replace
 from threading import Lock
 from typing import IO
@@ -7,7 +8,8 @@ from typing import IO
 import numpy as np
 
 from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
-from rsdcm_bids.inference._spectral._search import Evidence
+from rsdcm_bids.inference._spectral._search import Evidence, Search
+from rsdcm_bids.inference._spectral._threads import run_serially
 
 SLOWEST = MARGIN / 6
 """Hz. A step of the population may bring a person's slowest mode this close to instability."""
@@ -70,6 +72,15 @@ class Member:
 
     def theta(self, population: np.ndarray) -> np.ndarray:
         return self.centre(population) + self.offset
+
+    def search(self, population: np.ndarray, temper: float) -> Search:
+        """From the scan's θ, with more decay if the population has brought it near instability."""
+        theta, evidence = self.theta(population), self.evidence()
+        with suppress(np.linalg.LinAlgError):
+            search = Search(evidence, theta, temper, run_serially)
+            if search.current.poles.rates[0] >= SLOWEST:
+                return search
+        return Search(evidence, stabilised(theta), temper, run_serially)
 
     def move(self, theta: np.ndarray, population: np.ndarray) -> None:
         self.offset = (theta - self.centre(population)).astype(np.float32)

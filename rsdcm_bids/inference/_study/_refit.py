@@ -25,8 +25,9 @@ TOLERANCE = 0.02
 """The change of A in the last round, as a share of its departure from the study's."""
 RELEASE = 3.0
 """An edge's prior is halved where it says this many times as much as the scan does."""
-FREE_DELAY, FREE_GAIN = 9.0, 1.0
-"""The variances of a delay, in s², and of a log gain about which nothing is believed."""
+FREE_DELAY, FREE_GAIN, FREE_SHAPE = 9.0, 1.0, 9.0
+"""Where nothing is believed: the variances of a delay in s², of a log gain, and of a response's
+shape in those of the Balloon model."""
 
 
 def settle(
@@ -50,13 +51,14 @@ def free_cavity(search: Search, prior: Prior) -> Sites:
 
     What a prior holds back of one parameter goes into the edges that resemble it. Late responders
     would seem to have other connections, and so would the neighbours of an edge that really
-    differs. One Newton step therefore releases the delays, the gains, and the edges that the scan
-    can determine by itself.
+    differs. One Newton step therefore releases the delays, gains and shapes of the responses, and
+    the edges that the scan can determine by itself.
     """
     n, groups = len(search.theta), prior.groups
     at, spread = columns(n, search.model.common.shape[1]), groups.spread.copy()
     spread[groups.column[0] == at.delay] = FREE_DELAY / search.temper
     spread[groups.column[0] == at.gain] = FREE_GAIN
+    spread[np.isin(groups.column[0], at.shape)] = FREE_SHAPE
     precision = prior.sites.precision
     told = search.cavity.precision / (precision + np.eye(n))
     kept = 1 / (1 + (RELEASE * told) ** 2)

@@ -291,3 +291,7 @@ def test_the_allowance_covers_a_session_of_worse_scans():
     (effect, error), gap = edge(plain, "session"), np.exp(0.25) - np.exp(-0.25)
     # A scan's residual standard deviation is sqrt(18 / 2) times the error of the paired test.
     assert edge(allowed, "session") == pytest.approx([effect, error * np.hypot(1, 3 * gap)])
+    refits = run(matrices, scans, "session", log_precision=precision, single_fits=matrices)
+    assert edge(refits, "session")[1] / edge(run(matrices, scans, "session"), "session")[1] == (
+        pytest.approx(np.hypot(1, gap), rel=0.01)
+    )
