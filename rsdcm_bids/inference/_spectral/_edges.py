@@ -242,8 +242,8 @@ def weigh(
         own._replace(weight=weight[:, cut]) for (own, _), cut in zip(found, cuts, strict=True)
     ]
     each = zip(states, parts, strict=True)
-    sums = sum(run([partial(_moments, own, part, hints, matrices) for own, part in each]))
-    allowed = np.count_nonzero(hints.odds + hints.odds.T) // 2
+    sums = np.sum(run([partial(_moments, own, part, hints, matrices) for own, part in each]), 0)
+    allowed = int(np.count_nonzero(hints.odds + hints.odds.T)) // 2
     mean, variance, probability, within, covariance = matrices
     return Beliefs(
         mean,

@@ -42,10 +42,18 @@ class Evidence:
 class Search:
     """θ, and what the likelihood holds fixed while θ moves a little."""
 
-    def __init__(self, evidence: Evidence, theta: np.ndarray, temper: float, run: Runner) -> None:
+    def __init__(
+        self,
+        evidence: Evidence,
+        theta: np.ndarray,
+        temper: float,
+        run: Runner,
+        known: Evaluation | None = None,
+    ) -> None:
+        """`known` is the evaluation at `theta`, if there is one."""
         self.evidence, self.theta, self.temper, self.run = evidence, theta, temper, run
         self.descent = Descent(run)
-        self._evaluate_here()
+        self._evaluate_here(known)
         self._renew_information()
 
     @property
@@ -73,8 +81,8 @@ class Search:
     def _evaluate(self, theta: np.ndarray) -> Evaluation | None:
         return self.evidence.evaluate(theta, self.run)
 
-    def _evaluate_here(self) -> None:
-        current = self._evaluate(self.theta)
+    def _evaluate_here(self, known: Evaluation | None = None) -> None:
+        current = known or self._evaluate(self.theta)
         if current is None:
             raise np.linalg.LinAlgError("the likelihood cannot be evaluated at the current point")
         self.current = current

@@ -31,6 +31,8 @@ from rsdcm_bids.model._hrf import response_basis, transfer_functions
 OWN_STEPS, SHARED_STEPS = 2, 3
 WARM_UP = 2
 """Rounds in which the fits are too rough to learn the variation from."""
+REMEMBERED = 10**7
+"""Parameters of all scans up to which each keeps its last evaluation, at about 30 bytes each."""
 NOBODY = 1e-6
 """Stands for the people who have a pair of regions that no scan has together."""
 
@@ -110,6 +112,8 @@ class Consensus(Search):
         if found is None:
             theta = stabilised(theta)
             found = scan.evaluate(theta)
+        if found and len(self.cohort.members) * theta.size <= REMEMBERED:
+            member.last = theta, found
         return None if found is None else self._with_extras(member, theta, found)
 
     def _total(self, terms: Iterator[tuple[Member, Term | None]]) -> Term | None:
@@ -194,8 +198,6 @@ class Consensus(Search):
             )
         total = self._total(self._move_people())
         self._move_to_people(prior)
-        current = self._evaluate(self.theta, total)
-        assert current is not None  # θ was stabilised, and the people stood still
-        self.current = current
+        self._evaluate_here(self._evaluate(self.theta, total))
         super().descend(prior, min(steps, SHARED_STEPS))
         self.cavity = self._with_variation(self.cavity, prior.sites)

@@ -7,6 +7,7 @@ from typing import IO
 
 import numpy as np
 
+from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._poles import MARGIN, slowest_rate
 from rsdcm_bids.inference._spectral._search import Evidence, Search
 from rsdcm_bids.inference._spectral._threads import run_serially
@@ -59,6 +60,8 @@ class Member:
         self.place = self.shelf.put(bins.data[np.arange(bins.data.shape[1]) < bins.rows[:, None]])
         self.outline = replace(evidence, bins=replace(bins, data=bins.data[:, :0].copy()))
         """The evidence without its data."""
+        self.last: tuple[np.ndarray, Evaluation] | None = None
+        """A θ at which it was evaluated, and the result."""
 
     def evidence(self) -> Evidence:
         bins, n = self.outline.bins, len(self.regions)
@@ -76,8 +79,9 @@ class Member:
     def search(self, population: np.ndarray, temper: float) -> Search:
         """From the scan's θ, with more decay if the population has brought it near instability."""
         theta, evidence = self.theta(population), self.evidence()
+        known = self.last[1] if self.last and np.array_equal(self.last[0], theta) else None
         with suppress(np.linalg.LinAlgError):
-            search = Search(evidence, theta, temper, run_serially)
+            search = Search(evidence, theta, temper, run_serially, known)
             if search.current.poles.rates[0] >= SLOWEST:
                 return search
         return Search(evidence, stabilised(theta), temper, run_serially)
