@@ -10,8 +10,9 @@ One Cholesky factorisation a bin gives the cost and the latent posterior, and by
 the gradient is that of the complete-data cost averaged over this posterior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def _some_bins(
     factors: Spectra,
     bins: Bins,
     filtered: np.ndarray,
-    prior: tuple[np.ndarray, np.ndarray],
+    prior: Callable[[], tuple[np.ndarray, np.ndarray]],
     signals: int,
     covariance: np.ndarray,
     part: slice,
@@ -88,7 +89,8 @@ def _some_bins(
     y = bins.data[part, : bins.rows[part].max()] * factors.advance[part, None]
     count, n = bins.count[part], u.shape[1]
     k = covariance[part]
-    np.matmul(prior[0][part], prior[1], out=k.reshape(len(k), -1).view(prior[1].dtype))
+    weights, terms = prior()
+    np.matmul(weights[part], terms, out=k.reshape(len(k), -1).view(terms.dtype))
     diagonal = np.einsum("bii->bi", k)
     diagonal[:, :n] += bins.omega[part, None] ** 2 / factors.drive[part] + abs(h) ** 2 / r
     k[:, :n, n:] = (h.conj() / r)[..., None] * u
@@ -174,7 +176,9 @@ def evaluate(
     factors = spectra(theta, model)
     n, size = len(theta), sum(factors.loadings.shape[1:])
     covariance: np.ndarray = np.empty((len(bins.count), size, size), kind)
-    prior, signals = _prior_precision(factors, bins.omega, kind), model.common.shape[1]
+    # One thread makes it while another finds the poles.
+    prior = cache(lambda: _prior_precision(factors, bins.omega, kind))
+    signals = model.common.shape[1]
     task = partial(_some_bins, factors, bins, filtered, prior, signals, covariance)
     tasks = [partial(task, part) for part in chunks(len(covariance), size**2)]
     single = kind is np.complex64

@@ -38,11 +38,13 @@ class Poles:
 
     def normal(self, mode: int) -> np.ndarray:
         """The gradient of a mode's decay rate by A."""
-        return -np.outer(self.left[mode], self.right[mode]).real
+        left, right = self.left[mode], self.right[mode]
+        return np.c_[-left.real, left.imag] @ np.array([right.real, right.imag])
 
     def changes(self, step: np.ndarray) -> np.ndarray:
         """The first-order change of each rate when A changes by `step`."""
-        return -((self.left @ step) * self.right).sum(1).real
+        real, imaginary = np.split(np.vstack([self.left.real, self.left.imag]) @ step, 2)
+        return (imaginary * self.right.imag - real * self.right.real).sum(1)
 
 
 def slowest_rate(connectivity: np.ndarray) -> float:

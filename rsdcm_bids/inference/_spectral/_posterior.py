@@ -128,8 +128,9 @@ class RowPosterior:
         self.active = np.c_[sources, np.tile(np.arange(n, width), (n, 1))]
         self.rows = np.arange(n)[:, None]
         parts = chunks(n, n * self.active.shape[1])
+        self.regression = np.empty((*self.active.shape, n), fisher.dense.dtype)
         results = run([partial(self._some_rows, diagonal, part) for part in parts])
-        self.inverse, self.regression, self.rest, self.variance, log_dets = (
+        self.inverse, self.rest, self.variance, log_dets = (
             np.concatenate(arrays) for arrays in zip(*results, strict=True)
         )
         # The self-connection is sorted last of the edges, so the groups are the last columns.
@@ -148,7 +149,7 @@ class RowPosterior:
         correlation = (self.coupling + prior.sites.coupling) * self.sd * self.sd.T
         correlation = np.clip(correlation, -MAX_CORRELATION, MAX_CORRELATION)
         np.fill_diagonal(correlation, 0)
-        plus, minus = (1 + correlation) ** -0.5, (1 - correlation) ** -0.5
+        plus, minus = 1 / np.sqrt(1 + correlation), 1 / np.sqrt(1 - correlation)
         self.same, self.other = (plus + minus) / 2, (plus - minus) / 2 * self.sd.T / self.sd
         self.log_det = (
             log_dets.sum()
@@ -171,7 +172,7 @@ class RowPosterior:
         np.einsum("rii->ri", block)[:] += diagonal[rows, active]
         inverse = np.linalg.inv(block)
         cross[rows, :, sources] = 0
-        regression = inverse.astype(cross.dtype) @ cross
+        regression = np.matmul(inverse.astype(cross.dtype), cross, out=self.regression[part])
         schur = self.weight * self.fisher.edges.diagonal[part] - np.einsum(
             "raj,raj->rj", cross, regression
         )
@@ -185,7 +186,7 @@ class RowPosterior:
         alone = np.einsum("rii->ri", inverse)
         most = 1 / (MIN_SHARE / alone + (1 - MIN_SHARE) * diagonal[rows, active])
         variance[rows, active] = np.minimum(alone + spill, most)
-        return inverse, regression, rest, variance, log_det
+        return inverse, rest, variance, log_det
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         n, kind = len(vector), self.regression.dtype

@@ -98,13 +98,17 @@ def binned_spectrum(
     factors = spectra(theta, model)
     # Taking the blind directions' vast variance out again needs all the digits.
     kind = np.complex128 if model.blind.size else kind
-    parts = chunks(len(gain), len(theta) ** 2)
-    spectrum = np.concatenate(
-        run([partial(cross_spectrum, factors, model.omega, p, kind) for p in parts])
-    )
-    if model.blind.size:
-        along = model.blind @ model.blind.T
-        across = np.eye(len(theta)) - along
-        trace = 1e-3 * factors.measurement.mean(1)[:, None, None]  # keeps S invertible
-        spectrum = across @ spectrum @ across + trace * along
-    return spectrum * gain[:, None, None]
+    n = len(theta)
+    spectrum = np.empty((len(gain), n, n), complex)
+
+    def fill(part: slice) -> None:
+        own = cross_spectrum(factors, model.omega, part, kind)
+        if model.blind.size:
+            along = model.blind @ model.blind.T
+            across = np.eye(n) - along
+            trace = 1e-3 * factors.measurement[part].mean(1)[:, None, None]  # keeps S invertible
+            own = across @ own @ across + trace * along
+        np.multiply(own, gain[part, None, None], out=spectrum[part])
+
+    run([partial(fill, part) for part in chunks(len(gain), n**2)])
+    return spectrum
