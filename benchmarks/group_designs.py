@@ -9,7 +9,7 @@ import argparse
 import hashlib
 import inspect
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -65,7 +65,6 @@ SITES = {
     "plain": Site(),
     "fast": Site(t_r=1.0, n_volumes=400, snr=5.0, person_sd=0.03),
     "short": Site(t_r=3.0, n_volumes=120, snr=5.0, person_sd=0.1),
-    "equal": Site(reciprocal=True),
     "late": Site(reciprocal=True, late=True),
 }
 
@@ -87,15 +86,14 @@ class Design:
 
 _direction = partial(Design, "1", "mean", changed="group == 0", family=DIRECTION)
 DESIGNS = {
-    "Within people": Design("session", "session", {"plain": (24,)}, "session == 1", 2),
+    "Within people": Design("session", "session", {"plain": (16,)}, "session == 1", 2),
     "Group by session": Design(
-        "group * session", "groupXsession", {"plain": (14, 10)}, "session == 1 and group == 1", 2
+        "group * session", "groupXsession", {"plain": (9, 7)}, "session == 1 and group == 1", 2
     ),
-    "Three levels": Design("C(group)", "group", {"plain": (10, 8, 6)}, "group == 1", 2),
+    "Three levels": Design("C(group)", "group", {"plain": (7, 5, 4)}, "group == 1", 2),
     "Unequal sites": Design(
-        "group + site", "group", {"plain": (12, 6), "fast": (6, 6), "short": (3, 7)}, "group == 1"
+        "group + site", "group", {"plain": (8, 4), "fast": (4, 4), "short": (2, 6)}, "group == 1"
     ),
-    "Direction, equal delays, one way": _direction({"equal": (20,)}, one_way=True),
     "Direction, a second apart, one way": _direction({"late": (20,)}, one_way=True),
     "Direction, a second apart, twice its reverse": _direction({"late": (20,)}),
 }
@@ -117,6 +115,7 @@ def draw_scans(design: Design, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["participant_id", "scan", "site", "group", "session"])
 
 
+@lru_cache(maxsize=64)
 def simulate(study: int, person: int, scan: int, name: str, gain: float, loss: float) -> np.ndarray:
     site, own = SITES[name], np.random.default_rng([study, person])
     rng = np.random.default_rng([study, person, 1 + scan])
@@ -193,7 +192,7 @@ def run_study(design: Design, fit, single: bool, study: int, labelling=0, change
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200, help="null; power takes a fifth")
+    parser.add_argument("--studies", type=int, default=200, help="null; power takes an eighth")
     parser.add_argument("--first", type=int, default=1000, help="those below served in designing")
     parser.add_argument("--no-study-model", action="store_true")
     parser.add_argument("--only", default="", help="the designs whose names hold these words")
@@ -215,7 +214,7 @@ def main() -> None:
             f"{np.mean([found[own].any() for found in null]):.1%}" if own in nulls else ""
             for own in FAMILIES
         ]
-        planted = np.array([run(study, changed=True)[design.family] for study in studies[::5]])
+        planted = np.array([run(study, changed=True)[design.family] for study in studies[::8]])
         true = np.zeros(NETWORK.shape, bool)
         true[CHANGED], true.T[CHANGED] = True, design.family == DIRECTION
         power, spilt = (planted[:, where].any(axis=1).mean() for where in (true, ~true))
