@@ -27,8 +27,8 @@ _REFERENCES = {
     "14:111-152.",
     "Mehta et al., 2024": "Mehta K, et al. (2024). XCP-D: a robust pipeline for the "
     "post-processing of fMRI data. Imaging Neuroscience 2. doi:10.1162/imag_a_00257",
-    "Prando et al.": "Prando G, Zorzi M, Bertoldo A, Chiuso A. The role of noise modeling in the "
-    "estimation of resting-state brain effective connectivity.",
+    "Prando et al., 2018": "Prando G, Zorzi M, Bertoldo A, Chiuso A (2018). The role of noise "
+    "modeling in the estimation of resting-state brain effective connectivity. arXiv:1802.05533",
 }
 _NOISE = {
     "white": "white noise",
@@ -152,7 +152,7 @@ def _model(fits: Sequence[FitRecord]) -> list[str]:
     noise = _listing((_NOISE[name] for name in _NOISE if any(f.noise == name for f in fits)), "or")
     sentences = [
         f"Effective connectivity was estimated with {first.software}, by sparse dynamic causal "
-        "modelling (Prando et al.). Neural activity followed linear dynamics driven by "
+        "modelling (Prando et al., 2018). Neural activity followed linear dynamics driven by "
         f"{noise}. Each region had its own haemodynamic response, with a prior drawn from the "
         "Balloon-Windkessel model (Friston et al., 2003).",
         *([_EM] if settings.method == "em" else _spectral(fits)),

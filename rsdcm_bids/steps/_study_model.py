@@ -19,15 +19,13 @@ from rsdcm_bids.derivatives._store import fingerprint
 from rsdcm_bids.derivatives._stored_fits import StoredFit, by_person, open_fits
 from rsdcm_bids.derivatives._study_files import study_facts, write_study
 from rsdcm_bids.inference._limits import estimate_memory_mb
+from rsdcm_bids.inference._study._learn import kept_mb
 from rsdcm_bids.inference._study_checks import MIN_PEOPLE
 from rsdcm_bids.inference._study_estimator import GroupDCM
 from rsdcm_bids.regions._subsets import usable_positions
 from rsdcm_bids.steps._jobs import Job, Runner
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.steps._refit import has_refit, refit_scan
-
-BYTES_AN_EDGE = 24
-"""What learning keeps of each scan, for the scheduler's estimate of its memory."""
 
 
 @dataclass
@@ -119,7 +117,7 @@ def _memory_mb(fit: StoredFit) -> float:
 
 
 def _learning_job(files: GroupFiles, fits: Sequence[StoredFit]) -> Job:
-    kept = BYTES_AN_EDGE * len(fits) * len(fits[0].record.regions.names) ** 2 / 2**20
+    kept = kept_mb(len(fits[0].record.regions.names), [fit.record.n_volumes for fit in fits])
     step = partial(learn_study, [fit.path for fit in fits], files.study)
     return Job(f"{files.name} study model", step, max(map(_memory_mb, fits)) + kept)
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from rsdcm_bids import SparseDCM
-from rsdcm_bids.analysis import diagnose
+from rsdcm_bids.analysis import _diagnostics, diagnose
 from rsdcm_bids.analysis._neighbours import fast_correlations
 from rsdcm_bids.analysis._reading import Evidence
-from rsdcm_bids.model import paper_network, simulate_bold
+from rsdcm_bids.model import paper_network, random_network, simulate_bold
 
 
 def check(series, mask=None, **options):
@@ -87,3 +87,16 @@ def test_spikes_censoring_and_a_narrow_band_are_named():
     warnings = " ".join(check(series, np.arange(400) % 10 < 5, band=(0, 0.1))["Warnings"])
     for phrase in ("2 kept volumes are extreme", "50% of the volumes", "up to 0.10 Hz"):
         assert phrase in warnings
+
+
+def test_rough_halves_judge_a_large_model_as_full_ones_do(monkeypatch):
+    series = simulate_bold(random_network(32), 400, 2.0)
+    series[50:60] = np.nan
+    model = SparseDCM(2.0).fit(series)
+    rough = diagnose(model, series)
+    monkeypatch.setattr(_diagnostics, "ROUGH_ABOVE", 32)
+    full = diagnose(model, series)
+    assert rough["Readable"] == full["Readable"] == "directions"
+    for key in ("SplitHalfPairAgreement", "SplitHalfDirectionAgreement"):
+        assert 0 < abs(rough[key] - full[key]) < 0.1
+    assert rough["HeldOutGain"] == pytest.approx(full["HeldOutGain"], rel=0.3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from rsdcm_bids.inference._spectral import _edges
+from rsdcm_bids.inference._spectral import _edges, _threads
 from rsdcm_bids.inference._spectral._prior import Groups
 from rsdcm_bids.model._balloon import draw_parameters, impulse_responses
 from rsdcm_bids.model._hrf import TIMES, response_basis
@@ -79,3 +79,26 @@ def test_response_basis_spans_fresh_draws_with_standard_normal_weights():
     weights, residual, *_ = np.linalg.lstsq(basis[1:].T, departures.T)
     assert residual.sum() < 0.02 * (departures**2).sum()
     np.testing.assert_allclose(np.cov(weights), np.eye(3), atol=0.2)
+
+
+def test_pairs_weighed_in_pieces_give_the_population_that_their_sums_define(monkeypatch):
+    rng, n = np.random.default_rng(0), 9
+    coupling, bursts = rng.uniform(-5, 5, (2, n, n))
+    cavity = _edges.Sites(
+        rng.uniform(20, 90, (n, n)), coupling + coupling.T, rng.normal(0, 15, (n, n))
+    )
+    hints = _edges.Hints(1 - np.eye(n), (bursts - bursts.T) / 5)
+    whole = _edges.weigh(cavity, POPULATION, hints, budget=8)
+    monkeypatch.setattr(_threads, "TASK_ELEMENTS", 5 * _edges.ELEMENTS_PER_PAIR)
+    pieces = _edges.weigh(cavity, POPULATION, hints, budget=8)
+    assert len(pieces.states) == 8
+    assert pieces.mean == pytest.approx(whole.mean)
+    assert pieces.probability.sum() == pytest.approx(8, abs=0.01)
+
+    ((weight, means, variance, _),) = whole.states
+    present, found = weight[:, None] * _edges._STATES, pieces.population
+    worth = _edges.MEAN_WEIGHT
+    mean = (np.sum(present * means) + worth * _edges.MEAN) / (present.sum() + worth)
+    squares, worth = np.sum(present * (variance + (means - mean) ** 2)), _edges.SLAB_WEIGHT
+    assert found.mean == pytest.approx(mean)
+    assert found.slab == pytest.approx((squares + worth * _edges.SLAB) / (present.sum() + worth))

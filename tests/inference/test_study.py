@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from rsdcm_bids import GroupDCM, InputError, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
 from rsdcm_bids.inference._spectral._parameters import columns
-from rsdcm_bids.inference._study import _learn, _refit
+from rsdcm_bids.inference._study import _consensus, _learn, _refit
 from rsdcm_bids.model import simulate_bold
 
 TYPICAL = np.array(
@@ -174,6 +174,11 @@ def test_several_scans_of_one_person_count_once(small, few):
 
 def test_data_on_disk_give_the_same_study(small, few, monkeypatch):
     monkeypatch.setattr(_learn, "SHELF_BYTES", 1)
+    assert np.array_equal(GroupDCM(2.0).fit(few).connectivity_, small.connectivity_)
+
+
+def test_remembered_evaluations_change_nothing(small, few, monkeypatch):
+    monkeypatch.setattr(_consensus, "REMEMBERED", 0)
     assert np.array_equal(GroupDCM(2.0).fit(few).connectivity_, small.connectivity_)
 
 

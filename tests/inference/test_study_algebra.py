@@ -50,6 +50,14 @@ def test_the_populations_gradient_equals_finite_differences(fitter):
     assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
 
 
+def test_the_peoples_own_steps_give_the_populations_cost_and_gradient(fitter):
+    search = fitter.search
+    cost, gradient = search._total(search._move_people())
+    afresh = search._evaluate(search.theta)
+    assert cost == pytest.approx(afresh.cost, rel=1e-6)
+    assert gradient == pytest.approx(afresh.gradient, abs=1e-3)
+
+
 def test_the_step_to_the_people_ends_at_the_mode_of_the_edges(fitter):
     search, cohort = fitter.search, fitter.search.cohort
     prior = Prior(fitter.sites, fitter.groups)

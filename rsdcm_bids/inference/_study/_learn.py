@@ -14,7 +14,7 @@ from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch
 from rsdcm_bids.inference._spectral._start import starting_point
 from rsdcm_bids.inference._spectral._summary import unshrunk
 from rsdcm_bids.inference._spectral._threads import Runner, thread_count
-from rsdcm_bids.inference._study._consensus import Cohort, Consensus
+from rsdcm_bids.inference._study._consensus import REMEMBERED, Cohort, Consensus
 from rsdcm_bids.inference._study._member import Member, Shelf, entries, stabilised
 from rsdcm_bids.inference._study._network import describe_population
 from rsdcm_bids.inference._study._protocol import Protocol, measure_protocol
@@ -34,6 +34,13 @@ SHELF_BYTES = 2**29
 
 StudyProgress = Callable[[int, int, int], None]
 """Called with the round, the scans done in it, and the scans in all."""
+
+
+def kept_mb(n_regions: int, volumes: Sequence[int]) -> float:
+    """An upper estimate of what learning keeps of scans of these lengths, beside one fit's need."""
+    parameters = len(volumes) * n_regions**2
+    coefficients = min(16 * n_regions * sum(volumes), SHELF_BYTES)
+    return (8 * parameters + 40 * min(parameters, REMEMBERED) + coefficients) / 2**20
 
 
 def _population_beliefs(held: list[_regions.Belief], weights: Weights) -> list[_regions.Belief]:
