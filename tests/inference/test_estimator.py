@@ -180,3 +180,13 @@ def test_the_estimator_loads_no_workflow_or_plotting_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"nipype", "bids", "matplotlib"} & set(loaded.stdout.split())
+
+
+def test_the_limit_on_edges_stays_where_regions_crowd_the_frequencies(monkeypatch):
+    series = simulate_bold(random_network(16, n_inputs=7, strength=(0.12, 0.2)), 1500, 2.0)
+    free = SparseDCM(2.0, temper=1.0).fit(series)
+    monkeypatch.setattr(_fit, "CROWDED", 16 / 750)
+    limited = SparseDCM(2.0, temper=1.0).fit(series)
+    assert limited.converged_
+    share = [(abs(own.connectivity_) > 0.05).sum() / 16 - 1 for own in (limited, free)]
+    assert share[0] < 5 < share[1]

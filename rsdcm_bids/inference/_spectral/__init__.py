@@ -29,7 +29,7 @@ WRAP_SECONDS = 1000.0
 
 def memory_mb(n_regions: int, n_volumes: int) -> float:
     """An upper estimate of a fit's peak memory."""
-    return 300 + (4000 * n_regions**2 + 400 * n_regions * n_volumes) / 1e6
+    return 300 + (2400 * n_regions**2 + 400 * n_regions * n_volumes) / 1e6
 
 
 def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -> Fit:

@@ -31,6 +31,9 @@ SETTLING = 4
 """Rounds after which A has taken shape, and the population of edges is learned faster."""
 SPARSE_ROUNDS = 6
 """The first rounds, in which regions may have no more inputs than a sparse network's have."""
+CROWDED = 6.0
+"""Regions for each Fourier frequency, at full weight, from which that limit is never lifted. Chance
+then offers so many good false edges that they would flood in. It fades fast with fewer regions."""
 FIRST_STEP, MIN_STEP = 0.85, 0.05
 PROGRESS, CALMING = 0.85, 0.6
 """When a round leaves more than PROGRESS of the distance to the sparse prior's answer, rival edges
@@ -69,7 +72,8 @@ class Fitter(Generic[S]):
         self.beliefs_of_regions, self.groups = held, _regions.initial_groups(self.n, held)
         self.sites = _edges.initial_sites(hints.odds, correlation)
         self.population = _edges.initial_population(self.n, temper)
-        samples = search.weight * search.evidence.kept * search.bins.count.sum()
+        frequencies = search.evidence.kept * search.bins.count.sum()
+        samples, self.crowding = search.weight * frequencies, search.temper * self.n / frequencies
         self.max_inputs = max(samples / FREQUENCIES_PER_INPUT, MIN_INPUTS)
         """The most strong inputs that the prior may expect a region to have."""
         self.used = np.zeros((self.n, self.n))
@@ -79,12 +83,16 @@ class Fitter(Generic[S]):
         self.rounds, self.step, self.pending = 0, FIRST_STEP, np.inf
         self.max_rounds, self.converged, self.finished = MAX_ROUNDS, False, False
 
+    def _budget(self) -> float:
+        """The most edges that may be expected in this round."""
+        if not self.sparse_start:
+            return np.inf
+        relief = 1.0 if self.rounds < SPARSE_ROUNDS else max((CROWDED / self.crowding) ** 4, 1)
+        return _edges.EXPECTED_INPUTS * self.n * relief
+
     def _weigh(self) -> _edges.Beliefs:
-        limited = self.sparse_start and self.rounds < SPARSE_ROUNDS
-        budget = _edges.EXPECTED_INPUTS * self.n if limited else np.inf
-        return _edges.weigh(
-            self.search.cavity, self.population, self.hints, self.search.run, budget
-        )
+        search = self.search
+        return _edges.weigh(search.cavity, self.population, self.hints, search.run, self._budget())
 
     def _update_priors(self) -> None:
         """Move the priors, by the share `step`, towards what the data suggest."""
