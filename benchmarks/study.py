@@ -3,7 +3,7 @@
 import argparse
 import resource
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -22,6 +22,7 @@ from rsdcm_bids.model import random_network, simulate_bold
 
 METHODS = ("Study model", "Single fits")
 PERSON_SD = 0.05
+TIMED = 4
 DISTINCT = 20
 """People who are simulated. Larger studies repeat them, with a little noise added."""
 
@@ -72,8 +73,13 @@ def _age(method: str) -> dict[str, float]:
 
 
 def gain(_: argparse.Namespace) -> None:
-    parts = (_simulated, _other_day, _other_people, _age)
-    print_table((m, {k: v for part in parts for k, v in part(m).items()}) for m in METHODS)
+    def measure(method: str) -> dict[str, float]:
+        start, found = time.process_time(), _simulated(method)
+        between = time.process_time()
+        found |= _other_day(method) | _other_people(method) | _age(method)
+        return found | {"Simulated, s": between - start, "Real, s": time.process_time() - between}
+
+    print_table((method, measure(method)) for method in METHODS)
 
 
 class People(Sequence[np.ndarray]):
@@ -99,18 +105,20 @@ class People(Sequence[np.ndarray]):
 
 
 def _cost(regions: int, count: int) -> dict[str, float]:
-    """Refits and single fits are timed on five people, and counted for all."""
-    people = People(regions, count)
-    start = time.process_time()
+    """Refits and single fits are timed on a few people: the latter before and after learning."""
+    people, single = People(regions, count), SparseDCM(2.0)
+
+    def seconds(fit_one: Callable[[np.ndarray], Any], first: int) -> float:
+        start = time.process_time()
+        for index in range(first, first + TIMED):
+            fit_one(people[index])
+        return (time.process_time() - start) / TIMED
+
+    before, start = seconds(single.fit, 0), time.process_time()
     study = GroupDCM(2.0)._learn(people)
     learning = time.process_time() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    each = []
-    for fit_one in (study.fit_scan, SparseDCM(2.0).fit):
-        start = time.process_time()
-        for index in range(5):
-            fit_one(people[index])
-        each.append((time.process_time() - start) / 5)
+    each = seconds(study.fit_scan, 0), (before + seconds(single.fit, TIMED)) / 2
     return {
         "Learning, s a person": learning / count,
         "Refit, s": each[0],
