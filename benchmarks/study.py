@@ -3,7 +3,7 @@
 import argparse
 import resource
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -23,8 +23,6 @@ from rsdcm_bids.model import random_network, simulate_bold
 METHODS = ("Study model", "Single fits")
 PERSON_SD = 0.05
 TIMED = 4
-DISTINCT = 20
-"""People who are simulated. Larger studies repeat them, with a little noise added."""
 
 
 def fit(method: str, scans: Any, t_r: float, masks: Any = None, **options: Any) -> tuple:
@@ -82,31 +80,20 @@ def gain(_: argparse.Namespace) -> None:
     print_table((method, measure(method)) for method in METHODS)
 
 
-class People(Sequence[np.ndarray]):
-    """Scans of 300 volumes about one network, made when asked for, as the commands read them."""
-
-    def __init__(self, regions: int, count: int) -> None:
-        self.truth, self.count, self.scans = random_network(regions), count, []
-        rng, spread = (
-            np.random.default_rng(0),
-            PERSON_SD * (self.truth != 0) * (1 - np.eye(regions)),
-        )
-        while len(self.scans) < min(count, DISTINCT):
-            network = rng.normal(self.truth, spread)
-            if np.linalg.eigvals(network).real.max() < -0.02:
-                self.scans.append(simulate_bold(network, 300, 2.0, random_state=rng))
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, index: Any) -> Any:
-        series = self.scans[range(self.count)[index] % DISTINCT]
-        return np.random.default_rng(index).normal(series, 0.05 * series.std(0))
+def simulate_people(regions: int, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Scans of 300 volumes, and the network about which the people vary."""
+    truth, rng, scans = random_network(regions), np.random.default_rng(0), []
+    spread = PERSON_SD * (truth != 0) * (1 - np.eye(regions))
+    while len(scans) < count:
+        network = rng.normal(truth, spread)
+        if np.linalg.eigvals(network).real.max() < -0.02:
+            scans.append(simulate_bold(network, 300, 2.0, random_state=rng))
+    return scans, truth
 
 
-def _cost(regions: int, count: int) -> dict[str, float]:
+def _cost(people: list[np.ndarray], truth: np.ndarray) -> dict[str, float]:
     """Refits and single fits are timed on a few people: the latter before and after learning."""
-    people, single = People(regions, count), SparseDCM(2.0)
+    count, single = len(people), SparseDCM(2.0)
 
     def seconds(fit_one: Callable[[np.ndarray], Any], first: int) -> float:
         start = time.process_time()
@@ -124,8 +111,9 @@ def _cost(regions: int, count: int) -> dict[str, float]:
         "Refit, s": each[0],
         "Single fit, s": each[1],
         "Ratio": (learning / count + each[0]) / each[1],
+        "Rounds": study.n_iter_,
         "Peak MB": peak,
-        "Population ρ": rho_ec(study.connectivity_, people.truth),
+        "Population ρ": rho_ec(study.connectivity_, truth),
     }
 
 
@@ -134,7 +122,7 @@ def cost(arguments: argparse.Namespace) -> None:
 
     def measure(size: str) -> dict[str, float]:
         with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-            return pool.submit(_cost, *map(int, size.split("x"))).result()
+            return pool.submit(_cost, *simulate_people(*map(int, size.split("x")))).result()
 
     print_table(((size, measure(size)) for size in arguments.sizes), "Regions x people")
 
