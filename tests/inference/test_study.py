@@ -66,6 +66,20 @@ def test_the_population_is_found_the_right_way_round(study):
     assert (abs(study.connectivity_ - TYPICAL) < 3 * study.connectivity_sd_)[APART].all()
 
 
+def test_the_populations_decays_are_the_mean_of_the_peoples(study):
+    decays = np.mean([model.connectivity_.diagonal() for model in study.models_], axis=0)
+    assert study.connectivity_.diagonal() == pytest.approx(decays, abs=0.02)
+
+
+def test_a_large_models_refit_stops_sooner_and_ends_in_the_same_place(study, monkeypatch):
+    series = person(61, change=0.3)[1]
+    exact = study.fit_scan(series)
+    monkeypatch.setattr(_refit, "LARGE", 4)
+    quick = study.fit_scan(series)
+    assert quick.converged_ and quick.n_iter_ <= exact.n_iter_
+    assert quick.unshrunk_connectivity_ == pytest.approx(exact.unshrunk_connectivity_, abs=0.01)
+
+
 def test_the_edge_on_which_people_differ_has_the_widest_spread(study):
     spread = study.between_sd_ * APART
     assert np.unravel_index(spread.argmax(), spread.shape) == VARIED

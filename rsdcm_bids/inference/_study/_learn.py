@@ -156,7 +156,8 @@ def learn(
         converged, search = _converge(fitter, scans, protocol), fitter.search
         # The population's prior holds back a part of what all have. People get it in full.
         centre = stabilised(search.theta + cohort.offsets(search.theta) / weights.people)
-        network, reference = describe_population(fitter, protocol), _reference(search, centre)
+        network = describe_population(fitter, protocol, centre.diagonal())
+        reference = _reference(search, centre)
     return Study(
         protocol,
         weights.person,

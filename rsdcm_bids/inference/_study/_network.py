@@ -16,7 +16,10 @@ SHARED_DOUBT = 0.15
 all of A is scaled, in simulations through the nonlinear Balloon model."""
 
 
-def describe_population(fitter: Fitter[Consensus], protocol: Protocol) -> Network:
+def describe_population(
+    fitter: Fitter[Consensus], protocol: Protocol, decays: np.ndarray
+) -> Network:
+    """`decays` are the people's mean. Only a loose prior ties the population's own to them."""
     search, own = fitter.search, np.eye(fitter.n, dtype=bool)
     estimate, blur = search.connectivity, protocol.blur(np.arange(fitter.n))
     allowed, people = fitter.hints.odds > 0, search.cohort.people
@@ -30,8 +33,8 @@ def describe_population(fitter: Fitter[Consensus], protocol: Protocol) -> Networ
     decay = search.posterior.grouped_variance[:, 0] + search.variation.spread[0] / people.diagonal()
     variance = edges(beliefs.variance + (beliefs.mean - estimate) ** 2, decay)
     return Network(
-        edges(estimate, estimate.diagonal()),
-        np.hypot(np.sqrt(variance), SHARED_DOUBT * edges(estimate, estimate.diagonal())),
+        edges(estimate, decays),
+        np.hypot(np.sqrt(variance), SHARED_DOUBT * edges(estimate, decays)),
         edges(inclusion(cavity, population, hints, search), 1.0),
         np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
         np.sqrt(edges(search.variation.edges, search.variation.spread[0])),

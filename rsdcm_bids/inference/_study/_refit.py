@@ -7,6 +7,7 @@ import numpy as np
 from rsdcm_bids.inference._records import Fit, Scan
 from rsdcm_bids.inference._spectral._direction import stronger
 from rsdcm_bids.inference._spectral._edges import Sites
+from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._parameters import columns
 from rsdcm_bids.inference._spectral._posterior import posterior
 from rsdcm_bids.inference._spectral._prior import Prior
@@ -19,10 +20,11 @@ from rsdcm_bids.inference._study._records import Study
 from rsdcm_bids.inference._study._variation import drag
 
 MAX_ROUNDS, STEPS = 20, 5
-RENEWALS = (1, 3)
+RENEWALS, LARGE_RENEWALS = (1, 3), (1, 2)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
-TOLERANCE = 0.02
-"""The change of A in the last round, as a share of its departure from the study's."""
+TOLERANCE, LARGE_TOLERANCE = 0.02, 0.12
+"""The change of A in the last round, as a share of its departure from the study's. A large model
+has many slow modes at the barrier, which go on jostling without making it any better."""
 RELEASE = 3.0
 """An edge's prior is halved where it says this many times as much as the scan does."""
 FREE_DELAY, FREE_GAIN, FREE_SHAPE = 9.0, 1.0, 9.0
@@ -31,17 +33,21 @@ shape in those of the Balloon model."""
 
 
 def settle(
-    search: Search, prior: Prior, centre: np.ndarray, misfit: float, renewals: tuple[int, ...] = ()
+    search: Search, prior: Prior, centre: np.ndarray, misfit: float, cold: bool = False
 ) -> tuple[bool, int]:
     """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
+    renewals, tolerance = RENEWALS, TOLERANCE
+    if len(centre) >= LARGE:
+        renewals, tolerance = LARGE_RENEWALS, LARGE_TOLERANCE
     for rounds in range(1, MAX_ROUNDS + 1):
         before = search.connectivity
         determined = drag(before - centre[:, : len(centre)], prior, misfit)
         search.descend(replace(prior, groups=search.corrected(prior.groups, determined)), STEPS)
         moved = np.linalg.norm(search.connectivity - before)
-        if rounds in renewals:
+        departure = np.linalg.norm(search.connectivity - centre[:, : len(centre)])
+        if cold and rounds in renewals:
             search.renew()
-        elif moved <= TOLERANCE * np.linalg.norm(search.connectivity - centre[:, : len(centre)]):
+        elif moved <= tolerance * departure:
             return True, rounds
     return False, MAX_ROUNDS
 
@@ -101,7 +107,7 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     model = study.protocol.model(problem, regions)[0]
     search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
     prior = study.variation.prior(centre, regions, study.protocol.held)
-    converged, rounds = settle(search, prior, centre, study.misfit, RENEWALS)
+    converged, rounds = settle(search, prior, centre, study.misfit, cold=True)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)
     fit = describe(
