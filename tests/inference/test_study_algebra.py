@@ -44,6 +44,7 @@ def fitter():
 
 def test_the_populations_gradient_equals_finite_differences(fitter):
     search = fitter.search
+    search.shared_drag = 3.0
     direction = np.random.default_rng(0).standard_normal(search.theta.shape)
     ahead, behind = (search._evaluate(search.theta + h * direction).cost for h in (1e-6, -1e-6))
     slope = np.vdot(search._evaluate(search.theta).gradient, direction)

@@ -15,11 +15,12 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, merger
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
+from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._lapack import SINGLE_FROM
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._poles import pole_terms
-from rsdcm_bids.inference._spectral._prior import Prior
+from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._regions import Belief
 from rsdcm_bids.inference._spectral._search import Evidence, Search
 from rsdcm_bids.inference._spectral._threads import Runner
@@ -95,15 +96,28 @@ class Consensus(Search):
     def __init__(self, cohort: Cohort, theta: np.ndarray, variation: Variation) -> None:
         self.cohort, self.variation, self.rounds = cohort, variation, 0
         self.tally = Tally(len(theta), len(cohort.held))
+        self.shared_drag = 0.0
         super().__init__(cohort.typical(), theta, cohort.weights.population, cohort.run)
+
+    def corrected(self, groups: Groups, determined: float) -> Groups:
+        """The sparse prior drags down the people's decays, which are tied to the population's.
+
+        In a large model the drag would tear that tie, so its correction acts on the people.
+        """
+        if len(self.theta) < LARGE:
+            return super().corrected(groups, determined)
+        weights = self.cohort.weights
+        self.shared_drag = determined * weights.discount / weights.people
+        return super().corrected(groups, 0.0)
 
     def _with_extras(self, member: Member, theta: np.ndarray, found: Evaluation) -> Term:
         """A scan's cost and gradient, with its barrier and its decay's correction."""
         n, level, gradient = len(theta), np.diag(theta).mean(), found.gradient.copy()
         weight = TAPER_EFFICIENCY * self.cohort.weights.person
-        slope = found.poles.barrier_gradient - member.drag / (n * level) * np.eye(n)
+        pull = member.drag + self.shared_drag
+        slope = found.poles.barrier_gradient - pull / (n * level) * np.eye(n)
         gradient[:, :n] += slope / weight
-        extra = found.poles.barrier - member.drag * np.log(-level)
+        extra = found.poles.barrier - pull * np.log(-level)
         return found.cost + extra / weight, gradient
 
     def _term(self, member: Member, population: np.ndarray) -> Term | None:
@@ -140,7 +154,7 @@ class Consensus(Search):
         def one(member: Member) -> tuple[Search, Prior]:
             search = member.search(self.theta, cohort.weights.person)
             prior = self.variation.prior(member.centre(self.theta), member.regions, cohort.held)
-            groups = search.corrected(prior.groups, member.drag)
+            groups = search.corrected(prior.groups, member.drag + self.shared_drag)
             search.descend(replace(prior, groups=groups), OWN_STEPS)
             return search, prior
 
