@@ -1,7 +1,7 @@
 """What docs/paper.md needs beyond `rsdcm reproduce`.
 
 python -m benchmarks.paper tables DIR     write the two public Gordon scans as tables
-python -m benchmarks.paper colour         why plain EM does badly under coloured noise
+python -m benchmarks.paper colour         what acceleration gains under coloured noise
 python -m benchmarks.paper size METHOD    agreement of `ar` and `var` in simulations of real size
 """
 
@@ -51,7 +51,7 @@ def _em(bold: np.ndarray, noise: str, accelerate: bool, from_truth: bool) -> tup
 
 
 def colour(count: int) -> None:
-    """Slow convergence, a bug or the truth? `var` nests `white`, so it should never fit worse."""
+    """`var` nests `white`, so it should never fit worse."""
     short = [simulate_pair("var", run, 0)[0] for run in range(1, count + 1)]
     long = [
         simulate_bold(paper_network(), LONG_VOLUMES, T_R, noise="var", random_state=seed)
