@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from rsdcm_bids import GroupDCM, InputError, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
 from rsdcm_bids.inference._spectral._parameters import columns
-from rsdcm_bids.inference._study import _consensus, _learn, _refit, _variation
+from rsdcm_bids.inference._study import _consensus, _learn, _refit
 from rsdcm_bids.model import simulate_bold
 
 TYPICAL = np.array(
@@ -81,8 +81,7 @@ def test_a_large_models_refit_stops_sooner_and_ends_in_the_same_place(study, mon
 
 
 def test_a_large_studys_corrections_hold_its_decays_up(small, few, monkeypatch):
-    for module in (_consensus, _variation):
-        monkeypatch.setattr(module, "LARGE", 4)
+    monkeypatch.setattr(_consensus, "LARGE", 4)
     large = GroupDCM(2.0).fit(few)
     assert large.converged_
     assert rho_ec(large.connectivity_, small.connectivity_) > 0.99

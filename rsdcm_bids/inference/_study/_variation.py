@@ -11,7 +11,6 @@ from rsdcm_bids.inference._spectral._edges import (
     initial_population,
     invert_pairs,
 )
-from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._regions import MAX_WIDENING, Belief, initial_groups
 from rsdcm_bids.inference._spectral._search import Search
@@ -65,11 +64,10 @@ def drag(departure: np.ndarray, prior: Prior, misfit: float) -> float:
     """The `determined` of `Search.corrected`, for a person whose A departs so far from the study's.
 
     Where the edges' variances are set by their floor, a smaller A would make the same departure
-    cheaper. Where they are learned, they have already taken its size. In a large model nearly all
-    are at their floor, whatever the misfit.
+    cheaper. Where they are learned, they have already taken its size. Correcting for those too
+    makes the decays of a large sparse study run away.
     """
-    share = 1.0 if len(departure) >= LARGE else misfit
-    return share * float(np.vdot(departure, prior.sites.times(departure)))
+    return misfit * float(np.vdot(departure, prior.sites.times(departure)))
 
 
 def _least(n: int, weights: Weights) -> float:
