@@ -15,7 +15,7 @@ from rsdcm_bids.inference._study_checks import check_study_settings
 
 KIND = "GroupDCM"
 _PARTS = {"network": Network, "variation": Variation, "reference": Reference}
-_SCALARS = ("temper", "misfit", "people", "rounds", "converged")
+_SCALARS = ("temper", "people", "rounds", "converged")
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ def _unpack(arrays: _storage.Arrays) -> StoredStudy:
         name: part(*(arrays[f"{name}.{field.name}"] for field in fields(part)))
         for name, part in _PARTS.items()
     }
-    study = Study(protocol=protocol, centre=arrays["centre"], **parts, **header["study"])
+    scalars = {name: header["study"][name] for name in _SCALARS}
+    study = Study(protocol=protocol, centre=arrays["centre"], **parts, **scalars)
     models = [_storage.within(f"models.{index}", arrays) for index in range(header["models"])]
     return StoredStudy(options, study, header["regions"], list(map(_storage.unpack, models)))

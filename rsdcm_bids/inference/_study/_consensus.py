@@ -15,7 +15,6 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import TAPER_EFFICIENCY, Bins, merger
 from rsdcm_bids.inference._spectral._edges import Sites, invert_pairs
-from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._lapack import SINGLE_FROM
 from rsdcm_bids.inference._spectral._likelihood import Evaluation
 from rsdcm_bids.inference._spectral._model import Model
@@ -24,8 +23,9 @@ from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._regions import Belief
 from rsdcm_bids.inference._spectral._search import Evidence, Search
 from rsdcm_bids.inference._spectral._threads import Runner
+from rsdcm_bids.inference._study._drag import drags, lifted, log_factor
 from rsdcm_bids.inference._study._member import Member, entries, stabilised
-from rsdcm_bids.inference._study._variation import Tally, Variation, drag, learn_variation
+from rsdcm_bids.inference._study._variation import Tally, Variation, learn_variation
 from rsdcm_bids.inference._study._weights import Weights
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
@@ -100,25 +100,17 @@ class Consensus(Search):
         super().__init__(cohort.typical(), theta, cohort.weights.population, cohort.run)
 
     def corrected(self, groups: Groups, determined: float) -> Groups:
-        """The sparse prior drags down the people's decays, which are tied to the population's.
-
-        In a large model the drag would tear that tie, so its correction acts on the people.
-        """
-        if len(self.theta) < LARGE:
-            return super().corrected(groups, determined)
+        """The sparse prior drags down the people's decays, so its correction acts on theirs."""
         weights = self.cohort.weights
-        self.shared_drag = determined * weights.discount / weights.people
+        self.shared_drag = determined * weights.discount / weights.people / len(self.theta)
         return super().corrected(groups, 0.0)
 
     def _with_extras(self, member: Member, theta: np.ndarray, found: Evaluation) -> Term:
-        """A scan's cost and gradient, with its barrier and its decay's correction."""
-        n, level, gradient = len(theta), np.diag(theta).mean(), found.gradient.copy()
-        weight = TAPER_EFFICIENCY * self.cohort.weights.person
-        pull = member.drag + self.shared_drag
-        slope = found.poles.barrier_gradient - pull / (n * level) * np.eye(n)
-        gradient[:, :n] += slope / weight
-        extra = found.poles.barrier - pull * np.log(-level)
-        return found.cost + extra / weight, gradient
+        """A scan's cost and gradient, with its barrier and its decays' correction."""
+        weight, gradient = TAPER_EFFICIENCY * self.cohort.weights.person, found.gradient.copy()
+        lift, force = log_factor(theta, member.drag + self.shared_drag)
+        gradient[:, : len(theta)] += (found.poles.barrier_gradient - np.diag(force)) / weight
+        return found.cost + (found.poles.barrier - lift) / weight, gradient
 
     def _term(self, member: Member, population: np.ndarray) -> Term | None:
         theta, scan = member.theta(population), member.evidence()
@@ -154,17 +146,14 @@ class Consensus(Search):
         def one(member: Member) -> tuple[Search, Prior]:
             search = member.search(self.theta, cohort.weights.person)
             prior = self.variation.prior(member.centre(self.theta), member.regions, cohort.held)
-            groups = search.corrected(prior.groups, member.drag + self.shared_drag)
-            search.descend(replace(prior, groups=groups), OWN_STEPS)
+            search.descend(lifted(search, prior, member.drag + self.shared_drag), OWN_STEPS)
             return search, prior
 
         self.tally = Tally(len(self.theta), len(cohort.held))
         for done, (member, (search, prior)) in enumerate(cohort.each(one), 1):
             member.move(search.theta, self.theta)
             self.tally.add(search, prior, member.regions, member.share)
-            member.drag = drag(
-                member.offset[:, : len(member.regions)], prior, cohort.weights.misfit
-            )
+            member.drag = drags(member.offset, prior, cohort.weights.person)
             cohort.tick(done)
             yield member, self._with_extras(member, search.theta, search.current)
 

@@ -117,7 +117,7 @@ def _reference(consensus: Consensus, centre: np.ndarray) -> Reference:
     def one(member: Member) -> tuple[np.ndarray, np.ndarray]:
         own, search = member.centre(centre), member.search(consensus.theta, cohort.weights.person)
         prior = variation.prior(own, member.regions, cohort.held)
-        settle(search, prior, own, cohort.weights.misfit)
+        settle(search, prior, own)
         estimate, sd = unshrunk(search, free_cavity(search, prior))
         between = variation.edges[np.ix_(member.regions, member.regions)]
         estimate[(between <= _edges.FORBIDDEN) & ~np.eye(len(own), dtype=bool)] = 0
@@ -161,7 +161,6 @@ def learn(
     return Study(
         protocol,
         weights.person,
-        weights.misfit,
         network,
         centre,
         search.variation,

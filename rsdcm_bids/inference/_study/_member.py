@@ -51,8 +51,8 @@ class Member:
         self.regions, self.share, self.shelf = regions, share, shelf
         self.offset = np.zeros(0, np.float32)
         """The scan's θ less the population's."""
-        self.drag = 0.0
-        """The `determined` of `Search.corrected`."""
+        self.drag = np.zeros(len(regions))
+        """Its `drags`, as of its last own step."""
         self.keep(evidence)
 
     def keep(self, evidence: Evidence) -> None:

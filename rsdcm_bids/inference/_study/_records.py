@@ -25,7 +25,6 @@ class Network:
 class Study:
     protocol: Protocol
     temper: float
-    misfit: float
     network: Network
     centre: np.ndarray
     """The mean of the people's θ, about which a scan is fitted."""

@@ -15,9 +15,9 @@ from rsdcm_bids.inference._spectral._search import ScanSearch, Search
 from rsdcm_bids.inference._spectral._summary import data_cost, describe
 from rsdcm_bids.inference._spectral._threads import Runner
 from rsdcm_bids.inference._spectral._uncertainty import Uncertainty, doubted
+from rsdcm_bids.inference._study._drag import drags, lifted
 from rsdcm_bids.inference._study._member import entries, stabilised
 from rsdcm_bids.inference._study._records import Study
-from rsdcm_bids.inference._study._variation import drag
 
 MAX_ROUNDS, STEPS = 20, 5
 RENEWALS, LARGE_RENEWALS = (1, 3), (1, 2)
@@ -32,17 +32,15 @@ FREE_DELAY, FREE_GAIN, FREE_SHAPE = 9.0, 1.0, 9.0
 shape in those of the Balloon model."""
 
 
-def settle(
-    search: Search, prior: Prior, centre: np.ndarray, misfit: float, cold: bool = False
-) -> tuple[bool, int]:
+def settle(search: Search, prior: Prior, centre: np.ndarray, cold: bool = False) -> tuple[bool, int]:
     """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
     renewals, tolerance = RENEWALS, TOLERANCE
     if len(centre) >= LARGE:
         renewals, tolerance = LARGE_RENEWALS, LARGE_TOLERANCE
     for rounds in range(1, MAX_ROUNDS + 1):
         before = search.connectivity
-        determined = drag(before - centre[:, : len(centre)], prior, misfit)
-        search.descend(replace(prior, groups=search.corrected(prior.groups, determined)), STEPS)
+        drag = drags(search.theta - centre, prior, search.temper)
+        search.descend(lifted(search, prior, drag), STEPS)
         moved = np.linalg.norm(search.connectivity - before)
         departure = np.linalg.norm(search.connectivity - centre[:, : len(centre)])
         if cold and rounds in renewals:
@@ -107,7 +105,7 @@ def refit(study: Study, scan: Scan, run: Runner) -> Fit:
     model = study.protocol.model(problem, regions)[0]
     search = ScanSearch(problem, model, stabilised(centre), study.temper, run)
     prior = study.variation.prior(centre, regions, study.protocol.held)
-    converged, rounds = settle(search, prior, centre, study.misfit, cold=True)
+    converged, rounds = settle(search, prior, centre, cold=True)
     converged = not search.has_exploded() and converged
     doubts = _uncertainty(study, search, prior, regions)
     fit = describe(

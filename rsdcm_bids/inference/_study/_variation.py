@@ -18,8 +18,9 @@ from rsdcm_bids.inference._study._weights import Weights
 
 START = 0.03
 """Hz², summed over a region's inputs: the variance between people before any is learned."""
-MIN_SD = 0.008
-"""Hz. No kind of edge is taken to vary less between people."""
+MIN_SD, MIN_SUM = 0.008, 0.0026
+"""Hz, and Hz² summed over a region's inputs: no kind of edge is taken to vary between people by
+less than the smaller of these. A large network's many absent edges would otherwise fit noise."""
 DIFFUSE_SHARE, MAX_DIFFUSE_SD = 1.5, 0.08
 """Nor by less than this many times a single fit's diffuse background, up to this many Hz. Tempered
 data understate the variance, and untempered data take the model's errors for it."""
@@ -60,24 +61,15 @@ def _apart(n: int) -> np.ndarray:
     return ~np.eye(n, dtype=bool)
 
 
-def drag(departure: np.ndarray, prior: Prior, misfit: float) -> float:
-    """The `determined` of `Search.corrected`, for a person whose A departs so far from the study's.
-
-    Where the edges' variances are set by their floor, a smaller A would make the same departure
-    cheaper. Where they are learned, they have already taken its size. Correcting for those too
-    makes the decays of a large sparse study run away.
-    """
-    return misfit * float(np.vdot(departure, prior.sites.times(departure)))
-
-
-def _least(n: int, weights: Weights) -> float:
-    diffuse = DIFFUSE_SHARE * initial_population(n, weights.person).background
-    return MIN_SD**2 + min(diffuse, MAX_DIFFUSE_SD**2)
+def least_variance(n: int, temper: float) -> float:
+    """The floor under an edge's variance between people."""
+    diffuse = DIFFUSE_SHARE * initial_population(n, temper).background
+    return min(MIN_SD**2, MIN_SUM / n) + min(diffuse, MAX_DIFFUSE_SD**2)
 
 
 def initial_variation(odds: np.ndarray, held: list[Belief], weights: Weights) -> Variation:
     n = len(odds)
-    start = max((1 - weights.misfit) * START / n, _least(n, weights))
+    start = max((1 - weights.misfit) * START / n, least_variance(n, weights.person))
     return Variation(np.where(odds > 0, start, FORBIDDEN), initial_groups(n, held).spread)
 
 
@@ -155,7 +147,7 @@ def _learn_edges(
         np.maximum(weight / information - before, MIN_SD**2),
         weight**2 / information / unbiased / weights.discount,
         np.c_[np.ones(len(before)), abs(network[free]), abs(network.T[free])],
-        _least(len(old), weights),
+        least_variance(len(old), weights.person),
         DISPERSIONS * (1 - MISFIT_POOLING * weights.misfit),
     )
     step = before + STEP * (target - before)
