@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from rsdcm_bids import GroupDCM, InputError, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
 from rsdcm_bids.inference._spectral._parameters import columns
-from rsdcm_bids.inference._study import _consensus, _learn, _refit
-from rsdcm_bids.model import simulate_bold
+from rsdcm_bids.inference._study import _consensus, _drag, _learn, _refit
+from rsdcm_bids.model import random_network, simulate_bold
 
 TYPICAL = np.array(
     [
@@ -80,13 +80,13 @@ def test_a_large_models_refit_stops_sooner_and_ends_in_the_same_place(study, mon
     assert quick.unshrunk_connectivity_ == pytest.approx(exact.unshrunk_connectivity_, abs=0.01)
 
 
-def test_a_large_studys_corrections_hold_its_decays_up(small, few, monkeypatch):
-    monkeypatch.setattr(_consensus, "LARGE", 4)
-    large = GroupDCM(2.0).fit(few)
-    assert large.converged_
-    assert rho_ec(large.connectivity_, small.connectivity_) > 0.99
-    assert large.connectivity_.trace() < small.connectivity_.trace()
-    assert large.connectivity_.diagonal().mean() == pytest.approx(-0.5, abs=0.15)
+def test_a_large_sparse_studys_decays_neither_shrink_nor_run_away(monkeypatch):
+    truth = random_network(70)
+    scans = [simulate_bold(truth, 300, 2.0, random_state=seed) for seed in range(6)]
+    monkeypatch.setattr(_learn, "MIN_ROUNDS", 14)
+    decays = GroupDCM(2.0, temper=1)._learn(scans).connectivity_.diagonal()
+    assert decays.mean() == pytest.approx(-0.5, abs=0.05)
+    assert decays == pytest.approx(-0.5, abs=0.15)
 
 
 def test_the_edge_on_which_people_differ_has_the_widest_spread(study):
@@ -169,11 +169,11 @@ def test_a_large_departure_does_not_spill_into_other_unshrunk_edges(study, monke
     assert released < 0.8 * spill()
 
 
-def test_the_decay_of_a_tempered_refit_is_kept_from_shrinking(few):
+def test_the_decay_of_a_tempered_refit_is_kept_from_shrinking(few, monkeypatch):
     study = GroupDCM(2.0, temper=0.2).fit(few)
-    kept, stored = study.models_[0].connectivity_.trace(), study._stored
-    study._adopt(replace(stored, study=replace(stored.study, misfit=0.0)))
-    assert kept < study.fit_scan(few[0]).connectivity_.trace() - 0.02
+    monkeypatch.setattr(_drag, "SHARE", 0.0)
+    uncorrected = study.fit_scan(few[0]).connectivity_
+    assert study.models_[0].connectivity_.trace() < uncorrected.trace() - 0.02
 
 
 def test_a_single_fit_has_no_deviation(study, people):

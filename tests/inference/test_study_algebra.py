@@ -14,6 +14,7 @@ from rsdcm_bids.inference._records import Scan, Settings
 from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._threads import run_serially
 from rsdcm_bids.inference._study._consensus import Cohort
+from rsdcm_bids.inference._study._drag import lifted, log_factor
 from rsdcm_bids.inference._study._learn import _start
 from rsdcm_bids.inference._study._member import Shelf
 from rsdcm_bids.inference._study._protocol import measure_protocol
@@ -49,6 +50,22 @@ def test_the_populations_gradient_equals_finite_differences(fitter):
     ahead, behind = (search._evaluate(search.theta + h * direction).cost for h in (1e-6, -1e-6))
     slope = np.vdot(search._evaluate(search.theta).gradient, direction)
     assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
+
+
+def test_a_persons_prior_is_lifted_by_each_regions_own_factor(fitter):
+    consensus, drag = fitter.search, np.arange(N) / 2
+    member = consensus.cohort.members[0]
+    search = member.search(consensus.theta, 0.5)
+    centre = member.centre(consensus.theta)
+    prior = consensus.variation.prior(centre, member.regions, consensus.cohort.held)
+    change = lifted(search, prior, drag).gradient(search.theta) - prior.gradient(search.theta)
+    steps = 1e-6 * np.eye(N)[:, :, None] * np.eye(*centre.shape)
+    ahead, behind = (
+        np.array([log_factor(search.theta + sign * step, drag)[0] for step in steps])
+        for sign in (1, -1)
+    )
+    expected = np.eye(*centre.shape) * (behind - ahead)[:, None] / 2e-6
+    assert change == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_peoples_own_steps_give_the_populations_cost_and_gradient(fitter):

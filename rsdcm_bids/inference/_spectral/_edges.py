@@ -112,6 +112,20 @@ class States(NamedTuple):
     covariance: np.ndarray
 
 
+class _Sums(NamedTuple):
+    """Expected over pairs, for `_learn`."""
+
+    one: float
+    other: float
+    both: float
+    """How many pairs have the one edge, the other, and both."""
+    size: float
+    square: float
+    """Of the edges that are present."""
+    bursts: float
+    """The z-scores of the edges that run one way."""
+
+
 @dataclass(frozen=True)
 class Beliefs:
     """The posterior of each edge under the sparse prior."""
@@ -208,8 +222,8 @@ def _states(
     return states, (top + np.log(total)).sum()
 
 
-def _moments(states: States, pairs: np.ndarray, hints: Hints, into: np.ndarray) -> np.ndarray:
-    """Write some pairs' matrices of `Beliefs`, and return the sums that `_learn` needs."""
+def _moments(states: States, pairs: np.ndarray, hints: Hints, into: np.ndarray) -> _Sums:
+    """Write some pairs' matrices of `Beliefs`, and return their sums."""
     weight, means, variance, covariance = states
     each = weight[:, None]
     mean, within = (each * means).sum(0), (each * variance).sum(0)
@@ -217,9 +231,15 @@ def _moments(states: States, pairs: np.ndarray, hints: Hints, into: np.ndarray) 
     found = mean, whole, weight[1:3] + weight[3], within, (weight * covariance).sum(0)
     for matrix, values in zip(into, found, strict=True):
         matrix.ravel()[pairs] = values
-    present, bursts = each * _STATES, np.vdot(weight[1:3], hints.bursts.take(pairs))
-    sizes = np.vdot(present, means), np.vdot(present, variance + means**2)
-    return np.array([*weight.sum(1)[1:], *sizes, bursts])
+    present, (_, one, other, both) = each * _STATES, weight.sum(1)
+    return _Sums(
+        one,
+        other,
+        both,
+        size=np.vdot(present, means),
+        square=np.vdot(present, variance + means**2),
+        bursts=np.vdot(weight[1:3], hints.bursts.take(pairs)),
+    )
 
 
 def weigh(
@@ -252,11 +272,11 @@ def weigh(
         (within, covariance),
         states,
         sum(normaliser for _, normaliser in found),
-        _learn(population, n, allowed, *sums),
+        _learn(population, n, allowed, _Sums._make(sums)),
     )
 
 
-def _learn(old: Population, n: int, pairs: int, *sums: float) -> Population:
+def _learn(old: Population, n: int, pairs: int, sums: _Sums) -> Population:
     def blend(total: float, count: float, start: float, worth: float) -> float:
         return float((total + worth * start) / (count + worth))
 

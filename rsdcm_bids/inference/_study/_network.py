@@ -32,9 +32,10 @@ def describe_population(
     beliefs = weigh(cavity, generous(population), hints)
     decay = search.posterior.grouped_variance[:, 0] + search.variation.spread[0] / people.diagonal()
     variance = edges(beliefs.variance + (beliefs.mean - estimate) ** 2, decay)
+    connectivity = edges(estimate, decays)
     return Network(
-        edges(estimate, decays),
-        np.hypot(np.sqrt(variance), SHARED_DOUBT * edges(estimate, decays)),
+        connectivity,
+        np.hypot(np.sqrt(variance), SHARED_DOUBT * connectivity),
         edges(inclusion(cavity, population, hints, search), 1.0),
         np.where(people > 0, np.where(allowed | allowed.T, direction, 0.5), np.nan),
         np.sqrt(edges(search.variation.edges, search.variation.spread[0])),
