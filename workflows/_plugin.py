@@ -45,6 +45,7 @@ class IsolatedPlugin(MultiProcPlugin):
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         # It waits on its workers, so it need not sleep between looks at them.
         config["execution"]["poll_sleep_duration"] = 0
+        self._urgency = urgencies(graph, self.processors)
         try:
             super().run(graph, config, updatehash)
         finally:
@@ -84,13 +85,22 @@ class IsolatedPlugin(MultiProcPlugin):
         return {"result": None, "traceback": cause}
 
     def _sort_jobs(self, jobids: Any, scheduler: str | None = None) -> list[int]:
-        """Finish one subject before starting the next, and start its largest fit first."""
+        return sorted(jobids, key=lambda jobid: self._urgency[self.procs[jobid]])
 
-        def urgency(jobid: int) -> tuple[str, float]:
-            node = self.procs[jobid]
-            return node.fullname.rpartition(".")[0], -node.mem_gb
 
-        return sorted(jobids, key=urgency)
+def urgencies(graph: Any, processes: int) -> dict[Any, tuple[int, bool, float]]:
+    """Finish one subject before starting the next, and start its largest fit first.
+
+    A subject's last step waits for one more subject for each further process. The last few of them
+    then run side by side, and no core is idle at the end.
+    """
+    workflows = {node: node.fullname.rpartition(".")[0] for node in graph}
+    rank = {name: place for place, name in enumerate(sorted(set(workflows.values())))}
+    last = {node: not graph.out_degree(node) for node in graph}
+    return {
+        node: (rank[name] + last[node] * (processes - 1), last[node], -node.mem_gb)
+        for node, name in workflows.items()
+    }
 
 
 def _work(node: Any, updatehash: bool, sender: Connection, log_level: int) -> None:

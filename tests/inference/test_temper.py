@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import butter, sosfiltfilt
+from scipy.spatial.distance import cdist
 
 from rsdcm_bids import SparseDCM
 from rsdcm_bids.analysis import rho_ec
 from rsdcm_bids.inference._records import Run, Settings
+from rsdcm_bids.inference._spectral import _temper
 from rsdcm_bids.inference._spectral._problem import prepare
 from rsdcm_bids.inference._spectral._residuals import dependence
 from rsdcm_bids.inference._spectral._temper import temper_for
@@ -69,6 +71,19 @@ def test_dense_scans_of_one_protocol_get_one_steady_model():
     assert rho_ec(models[0].connectivity_, models[1].connectivity_) > rho_ec(*sparse) + 0.1
     again = SparseDCM(2.0, temper=0.125).fit(first)
     np.testing.assert_array_equal(again.connectivity_, models[0].connectivity_)
+
+
+def test_a_strong_blur_spares_the_pilot_and_changes_nothing(monkeypatch):
+    positions = 5.0 * np.argwhere(np.ones((3, 3, 2)))
+    smoothing = np.exp(-((cdist(positions, positions) / 7) ** 2) / 2) + 0.3 * np.eye(18)
+    series = simulate_bold(random_network(18), 300, 2.0, random_state=0) @ smoothing
+    rounds = []
+    quick = SparseDCM(2.0, positions=positions).fit(series, progress=rounds.append)
+    assert len(rounds) == quick.n_iter_
+    monkeypatch.setattr(_temper, "EVIDENT", np.inf)
+    piloted = SparseDCM(2.0, positions=positions).fit(series, progress=rounds.append)
+    assert len(rounds) == 2 * quick.n_iter_ + _temper.PILOT_ROUNDS
+    np.testing.assert_array_equal(quick.connectivity_, piloted.connectivity_)
 
 
 def test_a_sparse_network_keeps_its_weight_through_gaps():

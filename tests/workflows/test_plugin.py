@@ -3,12 +3,13 @@
 import inspect
 import os
 
+import networkx as nx
 import pytest
 from nipype import Node, Workflow
 from nipype.interfaces.utility import Select
 from nipype.pipeline.plugins import MultiProcPlugin, SLURMPlugin
 
-from rsdcm_bids.workflows._plugin import IsolatedPlugin, redirect_crashes
+from rsdcm_bids.workflows._plugin import IsolatedPlugin, redirect_crashes, urgencies
 
 
 def crashes_under(plugin, folder):
@@ -51,3 +52,23 @@ def test_each_method_that_the_scheduler_replaces_is_still_nipypes(name):
         for plugin in (IsolatedPlugin, MultiProcPlugin)
     )
     assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    ("processes", "expected"),
+    [
+        (1, "big0 small0 report0 big1 small1 report1"),
+        (2, "big0 small0 big1 small1 report0 report1"),
+    ],
+)
+def test_subjects_are_taken_in_turn_and_their_last_steps_end_together(processes, expected):
+    graph = nx.DiGraph()
+    for subject in "10":
+        report, *fits = nodes = [
+            Node(Select(), name=name + subject, mem_gb=gb)
+            for name, gb in (("report", 3), ("small", 1), ("big", 2))
+        ]
+        Workflow(f"subject_{subject}").add_nodes(nodes)
+        graph.add_edges_from((fit, report) for fit in fits)
+    order = sorted(graph, key=urgencies(graph, processes).get)
+    assert [node.name for node in order] == expected.split()

@@ -16,7 +16,7 @@ from rsdcm_bids.inference._spectral._preprocessing import standardise
 from rsdcm_bids.inference._spectral._problem import prepare
 from rsdcm_bids.inference._spectral._process import Process, binned_spectrum
 from rsdcm_bids.inference._spectral._summary import mixing_cost, summarise
-from rsdcm_bids.inference._spectral._temper import pilot_temper
+from rsdcm_bids.inference._spectral._temper import known_temper, pilot_temper
 from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
@@ -37,8 +37,9 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
     with threads(settings.n_jobs) as run:
         problem, rounds = prepare(runs, settings), count(1)
         tick = None if progress is None else lambda: progress(next(rounds))
-        state = start_fit(problem, settings.temper or 1.0, run)
-        if settings.temper is None and (temper := pilot_temper(state, tick)) < 1:
+        known = known_temper(problem)
+        state = start_fit(problem, known or 1.0, run)
+        if known is None and (temper := pilot_temper(state, tick)) < 1:
             state = start_fit(problem, temper, run)
         if settings.rough:
             state.max_rounds = state.rounds + ROUGH_ROUNDS

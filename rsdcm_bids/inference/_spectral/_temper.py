@@ -24,6 +24,9 @@ MAX_FILTERED = 0.125
 and with more weight a short one is explained by resonances at its own few frequencies."""
 SPARSE, DENSE = 0.005, 0.075
 """Unexplained shares up to which the weight is full, and from which it is steady."""
+EVIDENT = 3 * DENSE
+"""A share that blur hides from which no pilot is needed. Even one that overfits, and so leaves less
+than nothing, would not bring the total under DENSE."""
 APPROXIMATION = 0.015
 """The excess in a pair's squared z-score that binned spectra and filled gaps leave in any case."""
 UNSEEN, UNSEEN_FACTOR = 0.14, 2.0
@@ -44,9 +47,12 @@ def unexplained_share(pilot: Fitter[ScanSearch]) -> float:
     excess, variance = dependence(list(whitened(search)), problem.settings.t_r, problem.blind)
     # Fitting a pair has also taken its chance correlation away.
     fitted = np.maximum(pilot.used, pilot.used.T).sum() / n
-    # Unmixing amplifies noise, which hides from the pilot what an uneven blur has left.
-    hidden = problem.blur.leftover if problem.blur else 0.0
-    return float(((excess - APPROXIMATION) * (n - 1) + fitted) * variance + hidden)
+    return float(((excess - APPROXIMATION) * (n - 1) + fitted) * variance + _hidden(problem))
+
+
+def _hidden(problem: Problem) -> float:
+    """Unmixing amplifies noise, which hides from the pilot what an uneven blur has left."""
+    return problem.blur.leftover if problem.blur else 0.0
 
 
 def temper_for(share: float, problem: Problem) -> float:
@@ -54,6 +60,12 @@ def temper_for(share: float, problem: Problem) -> float:
     factor, most = (1.0, 1.0) if problem.has_fast else (UNSEEN_FACTOR, 1 - UNSEEN)
     remaining = most * (1 - np.clip((factor * share - SPARSE) / (DENSE - SPARSE), 0, 1)) ** 2
     return float(f"{steady_temper(problem) ** (1 - remaining):.3g}")
+
+
+def known_temper(problem: Problem) -> float | None:
+    """The weight, if it is given or needs no pilot."""
+    hidden = _hidden(problem)
+    return problem.settings.temper or (temper_for(hidden, problem) if hidden >= EVIDENT else None)
 
 
 def pilot_temper(pilot: Fitter[ScanSearch], tick: Callable[[], None] | None = None) -> float:

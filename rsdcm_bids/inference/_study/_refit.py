@@ -32,7 +32,9 @@ FREE_DELAY, FREE_GAIN, FREE_SHAPE = 9.0, 1.0, 9.0
 shape in those of the Balloon model."""
 
 
-def settle(search: Search, prior: Prior, centre: np.ndarray, cold: bool = False) -> tuple[bool, int]:
+def settle(
+    search: Search, prior: Prior, centre: np.ndarray, cold: bool = False
+) -> tuple[bool, int]:
     """Find the mode under `prior`. Returns whether it was found, and the rounds taken."""
     renewals, tolerance = RENEWALS, TOLERANCE
     if len(centre) >= LARGE:

@@ -9,7 +9,7 @@ import numpy as np
 from rsdcm_bids.inference._records import Scan
 from rsdcm_bids.inference._spectral._fit import start_fit
 from rsdcm_bids.inference._spectral._preprocessing import standardise
-from rsdcm_bids.inference._spectral._temper import pilot_temper, steady_temper
+from rsdcm_bids.inference._spectral._temper import known_temper, pilot_temper, steady_temper
 from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._protocol import Protocol, at_quantiles
 
@@ -49,7 +49,7 @@ def choose_weights(
 
     def pilot(scan: Scan) -> tuple[float, float]:
         problem = protocol.pose(scan)
-        temper = protocol.settings.temper or pilot_temper(start_fit(problem, 1.0, run_serially))
+        temper = known_temper(problem) or pilot_temper(start_fit(problem, 1.0, run_serially))
         return temper, steady_temper(problem)
 
     people, smoothness = round(shares.sum()), np.array([_smoothness(scan) for scan in scans])
