@@ -2,12 +2,13 @@
 
     python -m benchmarks.app [--networks NAME...] [PART...]
 
-It simulates its own data, and needs two idle cores and Linux.
+It needs two idle cores and Linux. Only `waits` needs the real data.
 """
 
 import argparse
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -17,10 +18,14 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from scipy.stats import zscore
+
+from benchmarks._tools import data_folder
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.regions._subsets import default_subsets
-from rsdcm_bids.steps._demo import N_VOLUMES, write_demo
+from rsdcm_bids.steps._demo import N_VOLUMES, _confounds, _parcels, _write_run, write_demo
 from rsdcm_bids.steps._plan import choose_subsets
 from rsdcm_bids.workflows._nodes import MB_PER_GB, REPORT_GB, SERIES_GB
 
@@ -69,6 +74,19 @@ def help_time(folder: Path, networks: list[str]) -> None:
     print(f"--help: {median_seconds(APP, '--help'):.2f} s (Python alone: {bare:.2f} s)")
 
 
+def waits(folder: Path, networks: list[str]) -> None:
+    """One real whole-brain series, painted into a 2 mm volume."""
+    series = np.load(data_folder() / "rest/nyu_gordon333.npz")["bold"][0].astype(float)
+    root, rng = folder / "painted", np.random.default_rng(0)
+    stem, confounds = root / "sub-01/func/sub-01_task-rest", _confounds(rng, 0)[: len(series)]
+    _write_run(stem, _parcels(2), zscore(series), confounds, rng)
+    shutil.copy(folder / "fmriprep/dataset_description.json", root)
+    for label, names in (("first", networks), ("first", ["Whole"]), ("second", ["Whole"])):
+        call = APP, root, folder / "_".join(names), "participant", "--nprocs", 1
+        cost = measure(*call, "--networks", *names)
+        print(f"one scan, {' '.join(names)}, {label} call: {cost.seconds:.1f} s")
+
+
 def scaling(folder: Path, networks: list[str]) -> None:
     costs = {}
     for nprocs in (1, 2):
@@ -109,7 +127,13 @@ def refusal(folder: Path, networks: list[str]) -> None:
 
 
 def main() -> None:
-    parts = {"help": help_time, "scaling": scaling, "tree": tree, "refusal": refusal}
+    parts = {
+        "help": help_time,
+        "waits": waits,
+        "scaling": scaling,
+        "tree": tree,
+        "refusal": refusal,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--networks", nargs="+", default=default_subsets(load_atlas()))

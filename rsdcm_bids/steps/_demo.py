@@ -66,10 +66,7 @@ def write_demo(
     sidecar = matrix_sidecar("True effective connectivity", directed=True, units="Hz", sources=[])
     write_matrix(truth_file, truth, sidecar)
 
-    fine, affine = read_volume_labels(
-        DATA_FOLDER / f"atlas-Gordon_space-{GORDON_SPACES[0]}_dseg.nii.gz"
-    )
-    parcels = nib.Nifti1Image(fine, affine).slicer[::VOXEL_MM, ::VOXEL_MM, ::VOXEL_MM]
+    parcels = _parcels(VOXEL_MM)
     labels = [f"{number:02}" for number in range(1, n_subjects + 1)]
     groups = ["AB"[number % 2] for number in range(n_subjects)]
     for label, group in zip(labels, groups, strict=True):
@@ -93,6 +90,13 @@ def write_demo(
     return truth, labels
 
 
+def _parcels(voxel_mm: int) -> nib.Nifti1Image:
+    fine, affine = read_volume_labels(
+        DATA_FOLDER / f"atlas-Gordon_space-{GORDON_SPACES[0]}_dseg.nii.gz"
+    )
+    return nib.Nifti1Image(fine, affine).slicer[::voxel_mm, ::voxel_mm, ::voxel_mm]
+
+
 def _write_run(
     stem: Path,
     parcels: nib.Nifti1Image,
@@ -105,14 +109,15 @@ def _write_run(
     jerks = (confounds["framewise_displacement"] > 0.5).to_numpy()
     values[jerks] += 5 * _SIGNAL_SD * rng.standard_normal((jerks.sum(), values.shape[1]))
     # The last two columns fill the voxels outside the brain, and those in no parcel.
-    palette = np.column_stack([values, np.tile([0, 0.7 * _BASELINE], (N_VOLUMES, 1))])
+    palette = np.column_stack([values, np.tile([0, 0.7 * _BASELINE], (len(series), 1))])
     labels = np.asarray(parcels.dataobj).astype(int)
     brain = binary_dilation(binary_closing(np.pad(labels > 0, 4), iterations=4))[4:-4, 4:-4, 4:-4]
     columns = np.where(labels > 0, labels - 1, np.where(brain, -1, -2))
     image = nib.Nifti1Image(np.rint(palette).astype(np.int16)[:, columns.T].T, parcels.affine)
-    image.header.set_zooms((VOXEL_MM, VOXEL_MM, VOXEL_MM, T_R))
+    voxel = parcels.header.get_zooms()
+    image.header.set_zooms((*voxel, T_R))
     image.header.set_xyzt_units("mm", "sec")
-    bold = f"{stem}_space-{GORDON_SPACES[0]}_res-{VOXEL_MM}_desc-preproc_bold"
+    bold = f"{stem}_space-{GORDON_SPACES[0]}_res-{voxel[0]:g}_desc-preproc_bold"
     write_bytes(Path(f"{bold}.nii.gz"), gzip.compress(image.to_bytes(), 1, mtime=0))
     write_json(Path(f"{bold}.json"), {"RepetitionTime": T_R, "TaskName": "rest"})
     write_bytes(Path(f"{stem}_desc-confounds_timeseries.tsv"), table_bytes(confounds))
