@@ -114,6 +114,7 @@ def _cost(people: list[np.ndarray], truth: np.ndarray) -> dict[str, float]:
         "Rounds": study.n_iter_,
         "Peak MB": peak,
         "Population ρ": rho_ec(study.connectivity_, truth),
+        "Mean decay": -study.connectivity_.diagonal().mean(),
     }
 
 
