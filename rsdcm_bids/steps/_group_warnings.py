@@ -110,13 +110,17 @@ def warn_of_quality(
 
 
 def warn_of_decays(result: GroupResult) -> Iterator[str]:
-    for label in result.contrasts:
-        if label != MEAN and (result.matrix(label, "pfwe", SELF) <= ALPHA).any(axis=None):
-            yield (
-                f"The contrast {label!r} differs in self-connections. A fit draws its regions' "
-                "decay rates together, so read that as one effect on the whole network: it does "
-                "not say in which regions, and a change in edges or haemodynamics can cause it."
-            )
+    found = [
+        repr(label)
+        for label in result.contrasts
+        if label != MEAN and (result.matrix(label, "pfwe", SELF) <= ALPHA).any(axis=None)
+    ]
+    if found:
+        yield (
+            f"The self-connections differ under {', '.join(found)}. A fit draws its regions' decay "
+            "rates together, so read that as one effect on the whole network: it does not say in "
+            "which regions, and a change in edges or haemodynamics can cause it."
+        )
 
 
 def warn_of_motion(plan: Plan) -> Iterator[str]:

@@ -49,6 +49,7 @@ class Scan:
     t_r: float
     run: str
     """What the names of its outputs start with."""
+    mean_fd: float | None = None
 
 
 def name_scans(listed: Sequence[ListedScan], table: Path, t_r: float | None) -> list[Scan]:
@@ -173,6 +174,7 @@ def _import(scan: Scan, store: Store, atlas: Atlas) -> Outcome:
         run=scan.run,
         input_type=TABLE,
         t_r=scan.t_r,
+        mean_fd=scan.mean_fd,
         atlas=ATLAS,
         parcels=Parcels.of(atlas, atlas.names),
     )

@@ -8,12 +8,14 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import isnan
 from pathlib import Path
 
 from rsdcm_bids._errors import InputError, under_way
 from rsdcm_bids._files import require_content
 from rsdcm_bids._options import GroupOptions, ModelOptions
 from rsdcm_bids._outcomes import FAILED
+from rsdcm_bids.analysis.group._rows import MEAN_FD
 from rsdcm_bids.datasets._participants import Variables, read_descriptions
 from rsdcm_bids.derivatives._fit_record import FitSettings
 from rsdcm_bids.derivatives._status import status_rows
@@ -82,6 +84,7 @@ def run_table_study(call: TableStudy, runner: Runner, log: Log) -> tuple[Path | 
         check_model_options(call.model, t_r)
     variables = Variables(call.table, cells, read_descriptions(call.table))
     source = _TableSource(variables, {scan.run: f"line {scan.line}" for scan in scans})
+    scans = _with_motion(scans, source, log)
     for name in formula.columns:
         source.of_runs(name, [])  # A slip of the pen need not wait for the tables to be read.
     require_content(*(scan.path for scan in scans))
@@ -124,6 +127,21 @@ def run_table_study(call: TableStudy, runner: Runner, log: Log) -> tuple[Path | 
             warn([text for text in plan.warnings if text not in said], log)
         report = run_analyses(plans, call.group, runner, log)
     return report, [outcome.reason for outcome in ended if outcome.status == FAILED]
+
+
+def _with_motion(scans: list[Scan], source: _TableSource, log: Log) -> list[Scan]:
+    """A column mean_fd also counts towards whether a scan is sound."""
+    if source.variables.heading(MEAN_FD) is None:
+        return scans
+    try:
+        motion = source.of_runs(MEAN_FD, [scan.run for scan in scans])
+        if motion.is_categorical:
+            raise InputError(f"{MEAN_FD} of {source.variables.path} is not in numbers. Give mm.")
+    except InputError as error:
+        warn([f"{error} The scans are judged without their motion."], log)
+        return scans
+    each = zip(scans, motion.values.tolist(), strict=True)
+    return [replace(scan, mean_fd=None if isnan(mm) else mm) for scan, mm in each]
 
 
 def _look_at(scans: Sequence[Scan]) -> tuple[list[str], dict[Scan, int], dict[Scan, str]]:

@@ -46,6 +46,7 @@ def tables(tmp_path_factory):
         (folder / f"P_{k}").mkdir()
         save_table(folder / f"P_{k}/rois.tsv", series)
         row = {"File": f"P_{k}/rois.tsv", "participant_id": f"P_{k}", "TR": t_r, "site": site}
+        row["mean_fd"] = {4: 0.9, 5: None}.get(k, 0.1)
         rows.append(row | {"group": ["control", "patient"][sick], "twin": 1 - sick})
     (folder / "P_3/rois.tsv").write_text("a\tb\tc\td\n1\t2\n")
     pd.DataFrame(rows).to_csv(folder / "scans.csv", index=False)
@@ -66,6 +67,9 @@ def test_a_study_of_two_sites_with_one_bad_table(tables, tmp_path):
     assert any("repetition time (1, 2), which follows from site" in w for w in summary["Warnings"])
     assert set(files.findings().query("family == 'network'")["target"]) == {"in", "out"}
     assert read_tsv(folder / "out/sub-P3/sub-P3_status.tsv")["status"].tolist() == ["failed"]
+    restless, unknown = (read_tsv(folder / f"out/sub-P{k}/sub-P{k}_status.tsv") for k in (4, 5))
+    assert "displacement is 0.90 mm" in restless["concerns"][0]
+    assert unknown["soundness"][0] == "sound"
 
     results = load_results(folder / "out")
     turned = results.scans[results.scans["file"] == "P_1/rois.tsv"]
@@ -82,13 +86,22 @@ def test_a_study_of_two_sites_with_one_bad_table(tables, tmp_path):
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("group + twin", "'twin' cannot be estimated"), ("age", "no column 'age'.*TR, site, group")],
+    [("group + twin", "'twin' cannot be estimated"), ("age", "no column 'age'.*TR, site, mean_fd")],
 )
 def test_a_wrong_design_is_refused_before_any_fit(tables, caplog, formula, message):
     assert call(tables, "--formula", formula) == 2
     assert pd.Series([caplog.text]).str.contains(message).all()
     assert call(tables, "--formula", "group", "--dry-run") == 0
     assert not (tables / "out").exists()
+
+
+def test_motion_in_words_is_passed_over_with_a_warning(tables, tmp_path, caplog):
+    folder = shutil.copytree(tables, tmp_path / "study")
+    scans = pd.read_csv(folder / "scans.csv")
+    caplog.set_level("INFO", "rsdcm_bids")
+    scans.assign(mean_fd=["low", "high", "low"] * 5).to_csv(folder / "scans.csv", index=False)
+    assert call(folder, "--formula", "group", "--dry-run") == 0
+    assert "judged without their motion" in caplog.text
 
 
 def listed(folder, *rows, t_r=2.0):

@@ -48,7 +48,7 @@ def test_each_family_finds_the_planted_effect_the_right_way_round():
 
 def test_a_difference_in_decay_is_warned_of_and_the_mean_decay_is_not():
     (warning,) = warn_of_decays(run(planted() - np.eye(4)))
-    assert "'group' differs in self-connections" in warning
+    assert "self-connections differ under 'group'." in warning
     assert not list(warn_of_decays(run(planted() - np.eye(4), formula="1")))
 
 
