@@ -81,12 +81,12 @@ def test_a_large_models_refit_stops_sooner_and_ends_in_the_same_place(study, mon
 
 
 def test_a_large_sparse_studys_decays_neither_shrink_nor_run_away(monkeypatch):
-    truth = random_network(70)
+    truth = random_network(100)
     scans = [simulate_bold(truth, 300, 2.0, random_state=seed) for seed in range(6)]
-    monkeypatch.setattr(_learn, "MIN_ROUNDS", 14)
+    monkeypatch.setattr(_learn, "MIN_ROUNDS", 10)
     decays = GroupDCM(2.0, temper=1)._learn(scans).connectivity_.diagonal()
     assert decays.mean() == pytest.approx(-0.5, abs=0.05)
-    assert decays == pytest.approx(-0.5, abs=0.15)
+    assert decays == pytest.approx(-0.5, abs=0.08)
 
 
 def test_the_edge_on_which_people_differ_has_the_widest_spread(study):

@@ -19,7 +19,12 @@ from rsdcm_bids.inference._study._learn import _start
 from rsdcm_bids.inference._study._member import Shelf
 from rsdcm_bids.inference._study._protocol import measure_protocol
 from rsdcm_bids.inference._study._reference import Departures
-from rsdcm_bids.inference._study._variation import Tally, pooled_variances
+from rsdcm_bids.inference._study._variation import (
+    Tally,
+    _learn_edges,
+    least_variance,
+    pooled_variances,
+)
 from rsdcm_bids.inference._study._weights import Weights
 from rsdcm_bids.model import paper_network, simulate_bold
 
@@ -104,6 +109,18 @@ def test_the_tally_holds_the_slope_of_the_likelihood_by_a_variance(fitter):
 
     slope = (log_likelihood(1e-7) - log_likelihood(-1e-7)) / 2e-7
     assert (tally.edges[2] - tally.edges[3])[3, 0] / 2 == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize(("excess", "grows"), [(0.03, False), (0.2, True)])
+def test_a_slight_excess_on_all_edges_of_a_large_study_is_not_variation(excess, grows):
+    n, people, error = 100, 200, 0.01
+    old, tally = np.full((n, n), least_variance(n, 1.0)), Tally(n, 1)
+    weight = 1 / (error + old)
+    squares = weight**2 * (old + (1 + excess) * error) * (people - 1)
+    tally.edges[:] = people + 0 * old, 0 * old, squares, people * weight, people * weight**2
+    network = np.random.default_rng(0).normal(0, 0.01, (n, n))
+    growth = _learn_edges(old, tally, network, Weights(1.0, 0.0, people)) / old
+    assert growth.mean() == pytest.approx(3 if grows else 1, abs=0.15)
 
 
 @pytest.mark.parametrize("dispersion", [0.0, 1.0])

@@ -8,7 +8,7 @@ import numpy as np
 from rsdcm_bids.inference._records import Scan, Settings
 from rsdcm_bids.inference._spectral import _edges, _regions
 from rsdcm_bids.inference._spectral._bursts import direction_scores
-from rsdcm_bids.inference._spectral._fit import Fitter
+from rsdcm_bids.inference._spectral._fit import LARGE, Fitter
 from rsdcm_bids.inference._spectral._problem import relative_odds
 from rsdcm_bids.inference._spectral._search import Evidence, ScanSearch
 from rsdcm_bids.inference._spectral._start import starting_point
@@ -43,10 +43,16 @@ def kept_mb(n_regions: int, volumes: Sequence[int]) -> float:
     return (8 * parameters + 40 * min(parameters, REMEMBERED) + coefficients) / 2**20
 
 
-def _population_beliefs(held: list[_regions.Belief], weights: Weights) -> list[_regions.Belief]:
-    """A firm level offsets a bias of each fit, and so must grow firmer with the people."""
+def _population_beliefs(
+    held: list[_regions.Belief], weights: Weights, n: int
+) -> list[_regions.Belief]:
+    """A firm level offsets a bias of each fit, and so must grow firmer with the people.
+
+    In a large network each region's decay has such a bias too, so the same holds of their spread.
+    """
     factors = {True: weights.discount / weights.people, False: weights.discount}
-    return [belief._replace(level=belief.level * factors[belief.firm]) for belief in held]
+    decay, *others = (belief._replace(level=belief.level * factors[belief.firm]) for belief in held)
+    return [decay._replace(spread=decay.spread * factors[True]) if n >= LARGE else decay, *others]
 
 
 def _start(
@@ -79,7 +85,7 @@ def _start(
     odds = relative_odds((cohort.people > 0) * (1.0 if structure is None else structure))
     hints = _edges.Hints(odds, bursts * np.sqrt(weights.population / count[:, :n]))
     search = Consensus(cohort, theta, initial_variation(odds, held, weights))
-    beliefs = _population_beliefs(held, weights)
+    beliefs = _population_beliefs(held, weights, n)
     correlation /= count[:, :n]
     return Fitter(search, hints, correlation, beliefs, weights.person, sparse_start=False)
 

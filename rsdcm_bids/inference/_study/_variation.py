@@ -11,6 +11,7 @@ from rsdcm_bids.inference._spectral._edges import (
     initial_population,
     invert_pairs,
 )
+from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._regions import MAX_WIDENING, Belief, initial_groups
 from rsdcm_bids.inference._spectral._search import Search
@@ -26,6 +27,9 @@ DIFFUSE_SHARE, MAX_DIFFUSE_SD = 1.5, 0.08
 data understate the variance, and untempered data take the model's errors for it."""
 MIN_SPREAD = 0.05
 """The least variance between people of a region's parameter, as a share of that between regions."""
+ERROR_DOUBT = 0.05
+"""The share of an edge's own error variance that a large study does not take for variation. That
+variance is only approximate, and a slight excess on all its absent edges would add up to much."""
 STEP = 0.6
 """Share of a Newton step for the variances. Rival edges each claim the same variation."""
 MAX_GROWTH = 3.0
@@ -68,8 +72,10 @@ def least_variance(n: int, temper: float) -> float:
 
 
 def initial_variation(odds: np.ndarray, held: list[Belief], weights: Weights) -> Variation:
+    """Large studies start at the floor: until there is a population, their people would overfit."""
     n = len(odds)
-    start = max((1 - weights.misfit) * START / n, least_variance(n, weights.person))
+    guess = (1 - weights.misfit) * START / n if n < LARGE else 0.0
+    start = max(guess, least_variance(n, weights.person))
     return Variation(np.where(odds > 0, start, FORBIDDEN), initial_groups(n, held).spread)
 
 
@@ -142,9 +148,12 @@ def _learn_edges(
     people, total, squares, weight, information = tally.edges[:, free]
     # About the people's own mean: what the population's prior holds back is not variation.
     unbiased, before = people / (people - 1), old[free]
+    found = before + (unbiased * (squares - total**2 / people) - weight) / information
+    error = np.maximum(weight / information - before, MIN_SD**2)
+    doubt = ERROR_DOUBT * error if len(old) >= LARGE else 0.0
     target = pooled_variances(
-        before + (unbiased * (squares - total**2 / people) - weight) / information,
-        np.maximum(weight / information - before, MIN_SD**2),
+        found - doubt,
+        error + doubt,
         weight**2 / information / unbiased / weights.discount,
         np.c_[np.ones(len(before)), abs(network[free]), abs(network.T[free])],
         least_variance(len(old), weights.person),
