@@ -25,7 +25,7 @@ from benchmarks._tools import data_folder
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.regions._subsets import default_subsets
-from rsdcm_bids.steps._demo import N_VOLUMES, _confounds, _parcels, _write_run, write_demo
+from rsdcm_bids.steps._demo import N_VOLUMES, coarse_parcels, draw_confounds, write_demo, write_run
 from rsdcm_bids.steps._plan import choose_subsets
 from rsdcm_bids.workflows._nodes import MB_PER_GB, REPORT_GB, SERIES_GB
 
@@ -78,8 +78,8 @@ def waits(folder: Path, networks: list[str]) -> None:
     """One real whole-brain series, painted into a 2 mm volume."""
     series = np.load(data_folder() / "rest/nyu_gordon333.npz")["bold"][0].astype(float)
     root, rng = folder / "painted", np.random.default_rng(0)
-    stem, confounds = root / "sub-01/func/sub-01_task-rest", _confounds(rng, 0)[: len(series)]
-    _write_run(stem, _parcels(2), zscore(series), confounds, rng)
+    stem, confounds = root / "sub-01/func/sub-01_task-rest", draw_confounds(rng, 0)[: len(series)]
+    write_run(stem, coarse_parcels(2), zscore(series), confounds, rng)
     shutil.copy(folder / "fmriprep/dataset_description.json", root)
     for label, names in (("first", networks), ("first", ["Whole"]), ("second", ["Whole"])):
         call = APP, root, folder / "_".join(names), "participant", "--nprocs", 1

@@ -66,7 +66,7 @@ def write_demo(
     sidecar = matrix_sidecar("True effective connectivity", directed=True, units="Hz", sources=[])
     write_matrix(truth_file, truth, sidecar)
 
-    parcels = _parcels(VOXEL_MM)
+    parcels = coarse_parcels(VOXEL_MM)
     labels = [f"{number:02}" for number in range(1, n_subjects + 1)]
     groups = ["AB"[number % 2] for number in range(n_subjects)]
     for label, group in zip(labels, groups, strict=True):
@@ -78,9 +78,9 @@ def write_demo(
         series = series / series.std() + 0.3 * rng.standard_normal(series.shape)
         bold = simulate_bold(own, N_VOLUMES, T_R, random_state=rng)
         series[:, np.ravel(subset.members)] = (bold - bold.mean(axis=0)) / bold.std()
-        confounds = _confounds(rng, _MANY_JERKS if tutorial and label == RESTLESS else _N_JERKS)
+        confounds = draw_confounds(rng, _MANY_JERKS if tutorial and label == RESTLESS else _N_JERKS)
         stem = root / f"sub-{label}" / "func" / f"sub-{label}_task-rest"
-        _write_run(stem, parcels, series, confounds, rng)
+        write_run(stem, parcels, series, confounds, rng)
     people = {
         "participant_id": [f"sub-{label}" for label in labels],
         "age": np.random.default_rng(0).integers(20, 70, n_subjects),
@@ -90,14 +90,14 @@ def write_demo(
     return truth, labels
 
 
-def _parcels(voxel_mm: int) -> nib.Nifti1Image:
+def coarse_parcels(voxel_mm: int) -> nib.Nifti1Image:
     fine, affine = read_volume_labels(
         DATA_FOLDER / f"atlas-Gordon_space-{GORDON_SPACES[0]}_dseg.nii.gz"
     )
     return nib.Nifti1Image(fine, affine).slicer[::voxel_mm, ::voxel_mm, ::voxel_mm]
 
 
-def _write_run(
+def write_run(
     stem: Path,
     parcels: nib.Nifti1Image,
     series: np.ndarray,
@@ -123,7 +123,7 @@ def _write_run(
     write_bytes(Path(f"{stem}_desc-confounds_timeseries.tsv"), table_bytes(confounds))
 
 
-def _confounds(rng: np.random.Generator, n_jerks: int) -> pd.DataFrame:
+def draw_confounds(rng: np.random.Generator, n_jerks: int) -> pd.DataFrame:
     """Small movements, jerks that spoil their volumes, and tissue signals."""
     steps = 0.02 * rng.standard_normal((N_VOLUMES, 6))
     steps[rng.choice(np.arange(1, N_VOLUMES), n_jerks, replace=False), 0] += 0.8
