@@ -45,7 +45,7 @@ class Settings:
     n_jobs: int = 1
     random_state: int = 0
     rough: bool = False
-    """A check needs only the pattern of a model: a few rounds, wide bins and no uncertainty."""
+    """A check needs only the pattern of a model: a few rounds, wide bins, and A alone reported."""
 
     @property
     def signals(self) -> int:

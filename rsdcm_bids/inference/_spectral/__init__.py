@@ -9,7 +9,8 @@ from scipy.fft import next_fast_len
 from rsdcm_bids.inference._records import Fit, Progress, Run, Settings
 from rsdcm_bids.inference._spectral._bins import pool
 from rsdcm_bids.inference._spectral._censoring import Gaps, complete
-from rsdcm_bids.inference._spectral._fit import start_fit
+from rsdcm_bids.inference._spectral._fit import MAX_ROUNDS, start_fit
+from rsdcm_bids.inference._spectral._lapack import precision_for
 from rsdcm_bids.inference._spectral._likelihood import evaluate, observed_cost
 from rsdcm_bids.inference._spectral._model import Model
 from rsdcm_bids.inference._spectral._preprocessing import standardise
@@ -41,9 +42,7 @@ def fit(runs: list[Run], settings: Settings, progress: Progress | None = None) -
         state = start_fit(problem, known or 1.0, run)
         if known is None and (temper := pilot_temper(state, tick)) < 1:
             state = start_fit(problem, temper, run)
-        if settings.rough:
-            state.max_rounds = state.rounds + ROUGH_ROUNDS
-        state.fit(tick)
+        state.fit(tick, until=state.rounds + ROUGH_ROUNDS if settings.rough else MAX_ROUNDS)
         return summarise(state)
 
 
@@ -61,13 +60,13 @@ def _stored_model(fit: Fit, settings: Settings) -> Model:
     )
 
 
-def _stored_process(fit: Fit, settings: Settings) -> Process:
+def _stored_process(fit: Fit, settings: Settings, kind: type = np.complex128) -> Process:
     stored = fit.parameters
     return Process(
         settings.t_r,
         fit.band,
         stored["omega"] / (2 * np.pi),
-        binned_spectrum(stored["theta"], _stored_model(fit, settings), stored["gain"]),
+        binned_spectrum(stored["theta"], _stored_model(fit, settings), stored["gain"], kind=kind),
         stored["outside_frequency"],
         stored["outside_power"],
     )
@@ -107,4 +106,5 @@ def sample(fit: Fit, settings: Settings, n_volumes: int, rng: np.random.Generato
 
 def power_spectrum(fit: Fit, settings: Settings, frequencies: np.ndarray) -> np.ndarray:
     """The one-sided density of each region, [frequency, region]."""
-    return _stored_process(fit, settings).density(frequencies, fit.parameters.get("mixing"))
+    process = _stored_process(fit, settings, precision_for(len(fit.connectivity)))
+    return process.density(frequencies, fit.parameters.get("mixing"))

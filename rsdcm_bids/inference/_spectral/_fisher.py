@@ -17,6 +17,7 @@ In a *local* family (H, W, R, D), region i's parameters take column i for both.
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -27,13 +28,16 @@ from rsdcm_bids.inference._spectral._model import (
     Spectra,
     response_columns,
     spectra,
-    transfer,
 )
 from rsdcm_bids.inference._spectral._parameters import N_LOCAL, columns
+from rsdcm_bids.inference._spectral._products import hermitian_product, resolvents
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
 Gram = dict[str, np.ndarray]
-"""Γ[bin, i, j] under the two letters of its matrices."""
+"""Γ[bin, i, j] under the two letters of its matrices, or its diagonal [bin, i]."""
+
+_DIAGONAL_IN_ROWS = ("es", "ts", "ss")
+"""The Gram matrices of which the information within rows of θ needs the diagonal alone."""
 
 
 @dataclass(frozen=True)
@@ -60,41 +64,63 @@ class Ingredients:
 def _grams(factors: Spectra, omega: np.ndarray, signals: int, gram: Gram, part: slice) -> None:
     kind = gram["ee"].dtype
     h, loadings = factors.response[part, :, None].astype(kind), factors.loadings[part]
-    g = transfer(factors, omega, part, kind)
-    t = h * g
-    q = (t * factors.drive[part, None].astype(kind)) @ g.conj().swapaxes(1, 2)
-    u, across = loadings * factors.common[part, None], loadings.conj().swapaxes(1, 2)
+    g = resolvents(factors.connectivity, omega[part], kind)
+    activity = hermitian_product(g * factors.drive[part, None].astype(kind), _adjoint(g))
+    t, q = h * g, h * activity
+    u, across = loadings * factors.common[part, None], _adjoint(loadings)
     if factors.common.max(initial=0) < BLIND_VARIANCE:
         u, across = u.astype(kind), across.astype(kind)
-    spectrum = q * h.conj().swapaxes(1, 2) + u @ across
+    spectrum = q * _adjoint(h) + _thin_product(u, across)
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     matrices = {"t": t, "q": q, "u": u[..., :signals].astype(kind)}
     gram["ee"][part] = invert_hermitian(spectrum)
     for name, matrix in matrices.items():
         np.matmul(gram["ee"][part], matrix, out=gram["e" + name][part])
     for first, second in ("tt", "tq", "tu", "qq", "qu", "uu"):
-        left = matrices[first].conj().swapaxes(1, 2)
-        np.matmul(left, gram["e" + second][part], out=gram[first + second][part])
+        multiply = hermitian_product if first == second else np.matmul
+        gram[first + second][part] = multiply(_adjoint(matrices[first]), gram["e" + second][part])
 
     # s = q H* + u Uᵀ, so its Gram matrices follow from the others.
     across = across[:, :signals].astype(kind)
     for name in "etqus":
         with_q, with_u = (_gram(gram, name, other, part) for other in "qu")
-        gram[name + "s"][part] = with_q * h.conj().swapaxes(1, 2) + with_u @ across
+        if (found := gram[name + "s"][part]).ndim == 3:
+            found[:] = with_q * _adjoint(h) + _thin_product(with_u, across)
+        else:
+            found[:] = np.einsum("bii->bi", with_q) * h[..., 0].conj()
+            found += np.einsum("bik,bki->bi", with_u, across)
+
+
+def _adjoint(stack: np.ndarray) -> np.ndarray:
+    return stack.conj().swapaxes(1, 2)
+
+
+def _thin_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """NumPy's matrix product is several times as slow as this for one common signal."""
+    return left * right if left.shape[2] == 1 else left @ right
 
 
 def _gram(gram: Gram, a: str, b: str, part: slice) -> np.ndarray:
-    return gram[a + b][part] if a + b in gram else gram[b + a][part].conj().swapaxes(1, 2)
+    return gram[a + b][part] if a + b in gram else _adjoint(gram[b + a][part])
 
 
 def ingredients(
-    theta: np.ndarray, model: Model, count: np.ndarray, kind: type, run: Runner = run_serially
+    theta: np.ndarray,
+    model: Model,
+    count: np.ndarray,
+    kind: type,
+    run: Runner = run_serially,
+    whole: bool = True,
 ) -> Ingredients:
-    """The Gram matrices at the model's frequencies, in the complex precision `kind`."""
+    """The Gram matrices at the model's frequencies, in the complex precision `kind`.
+
+    Only `full_information` needs them `whole`.
+    """
     factors, n, signals = spectra(theta, model), len(theta), model.common.shape[1]
     sizes = {"e": n, "t": n, "q": n, "u": signals, "s": n}
-    pairs = [a + b for index, a in enumerate(sizes) for b in list(sizes)[index:]]
-    gram: Gram = {ab: np.empty((len(count), sizes[ab[0]], sizes[ab[1]]), kind) for ab in pairs}
+    shapes = {a + b: [sizes[a], sizes[b]] for a, b in combinations_with_replacement(sizes, 2)}
+    shapes |= dict.fromkeys(() if whole else _DIAGONAL_IN_ROWS, [n])
+    gram: Gram = {ab: np.empty((len(count), *shape), kind) for ab, shape in shapes.items()}
     task = partial(_grams, factors, model.omega, signals, gram)
     run([partial(task, part) for part in chunks(len(count), n**2)])
 
@@ -124,9 +150,9 @@ def _by_row(gram: Gram, a: str, b: str, rows: slice = slice(None)) -> np.ndarray
 
 def _own(gram: Gram, a: str, b: str) -> np.ndarray:
     """Γ(a_i, b_i) as [i, bin]."""
-    if a + b in gram:
-        return np.einsum("bii->ib", gram[a + b])
-    return np.einsum("bii->ib", gram[b + a]).conj()
+    if a + b not in gram:
+        return _own(gram, b, a).conj()
+    return np.einsum("bii->ib" if gram[a + b].ndim == 3 else "bi->ib", gram[a + b])
 
 
 def _slopes(family: Family) -> np.ndarray:

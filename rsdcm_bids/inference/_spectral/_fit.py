@@ -81,7 +81,7 @@ class Fitter(Generic[S]):
         self.determined = 0.0
         """How many edges the data have determined."""
         self.rounds, self.step, self.pending = 0, FIRST_STEP, np.inf
-        self.max_rounds, self.converged, self.finished = MAX_ROUNDS, False, False
+        self.converged, self.finished = False, False
 
     def _budget(self) -> float:
         """The most edges that may be expected in this round."""
@@ -142,7 +142,7 @@ class Fitter(Generic[S]):
             if self.rounds > SPARSE_ROUNDS and pending > PROGRESS * self.pending:
                 self.step = max(CALMING * self.step, MIN_STEP)
         self.pending = pending
-        self.finished = self.converged or self.rounds == self.max_rounds
+        self.finished = self.converged or self.rounds == MAX_ROUNDS
         if (self.finished or self.rounds % CHECK_EVERY == 0) and search.has_exploded():
             self.converged, self.finished = False, True
 

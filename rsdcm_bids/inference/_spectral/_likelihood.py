@@ -27,6 +27,7 @@ from rsdcm_bids.inference._spectral._model import (
 )
 from rsdcm_bids.inference._spectral._parameters import columns, unpack
 from rsdcm_bids.inference._spectral._poles import Poles, pole_terms
+from rsdcm_bids.inference._spectral._products import rounded
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
 
@@ -62,13 +63,13 @@ def _prior_precision(
     factors: Spectra, omega: np.ndarray, kind: type
 ) -> tuple[np.ndarray, np.ndarray]:
     """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
-    a, size = factors.connectivity, sum(factors.loadings.shape[1:])
+    a, size = rounded(factors.connectivity, kind), sum(factors.loadings.shape[1:])
     n, terms = len(a), len(factors.drive_weights)
     matrices: np.ndarray = np.zeros((2, terms, size, size), kind)
     real = matrices.real.dtype
     for term, weights in enumerate(factors.drive_weights):
-        weighted = (weights[:, None] * a).astype(real)
-        matrices[0, term, :n, :n].real = a.T.astype(real) @ weighted
+        weighted = weights[:, None].astype(real) * a
+        matrices[0, term, :n, :n].real = a.T @ weighted
         matrices[1, term, :n, :n].imag = weighted - weighted.T
     shapes = factors.drive_shapes
     weights = np.hstack([shapes, omega[:, None] * shapes]).astype(real)

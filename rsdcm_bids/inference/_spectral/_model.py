@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rsdcm_bids.inference._spectral._lapack import invert
 from rsdcm_bids.inference._spectral._parameters import Parameters, unpack
+from rsdcm_bids.inference._spectral._products import hermitian_product, resolvents
 from rsdcm_bids.model._hrf import transfer_functions
 
 REFERENCE = 2 * np.pi * 0.04
@@ -149,25 +149,16 @@ def spectra(theta: np.ndarray, model: Model) -> Spectra:
     )
 
 
-def transfer(
-    factors: Spectra, omega: np.ndarray, part: slice, kind: DTypeLike = np.complex128
-) -> np.ndarray:
-    """G = (iω - A)⁻¹ at the frequencies `omega[part]`, in the precision `kind`."""
-    shifted = np.repeat(-factors.connectivity.astype(kind)[None], len(omega[part]), axis=0)
-    np.einsum("bii->bi", shifted)[:] += 1j * omega[part, None]
-    return invert(shifted)
-
-
 def cross_spectrum(
     factors: Spectra, omega: np.ndarray, part: slice = slice(None), kind: DTypeLike = np.complex128
 ) -> np.ndarray:
     """S at the frequencies `omega[part]`, [frequency, region, region]."""
     delay = factors.advance[part, :, None].conj()
-    root = transfer(factors, omega, part, kind)
+    root = resolvents(factors.connectivity, omega[part], kind)
     root *= (delay * factors.response[part, :, None]).astype(kind)
     root *= np.sqrt(factors.drive[part, None]).astype(kind)
     shared = delay * factors.loadings[part] * np.sqrt(factors.common[part, None])
     root = np.concatenate([root, shared.astype(kind)], axis=2)
-    spectrum = root @ root.conj().swapaxes(1, 2)
+    spectrum = hermitian_product(root, root.conj().swapaxes(1, 2))
     np.einsum("bii->bi", spectrum)[:] += factors.measurement[part]
     return spectrum

@@ -10,6 +10,7 @@ import numpy as np
 
 from rsdcm_bids.inference._spectral._bins import Bins
 from rsdcm_bids.inference._spectral._lapack import eigenvectors, invert
+from rsdcm_bids.inference._spectral._products import rounded
 
 MARGIN = 0.06
 """Hz. The barrier acts on slower poles, whose peaks would also be too narrow for the bins."""
@@ -54,7 +55,7 @@ def slowest_rate(connectivity: np.ndarray) -> float:
 
 def _modes(connectivity: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The poles, a real basis of their modes, and its inverse."""
-    poles, basis = eigenvectors(connectivity.astype(np.float32 if single else float))
+    poles, basis = eigenvectors(rounded(connectivity, np.float32 if single else float))
     inverse = invert(basis[None])[0]
     if single and abs(inverse).max() > MAX_CONDITION:
         return _modes(connectivity, single=False)

@@ -56,7 +56,7 @@ def information(theta: np.ndarray, model: Model, bins: Bins, run: Runner) -> Inf
         common=merge @ model.common,
         shared_spectra=merge @ model.shared_spectra,
     )
-    parts = _fisher.ingredients(theta, coarse, count, np.complex64, run)
+    parts = _fisher.ingredients(theta, coarse, count, np.complex64, run, whole=False)
     rows = chunks(len(theta), len(theta) * len(count))
     edges, *dense = run(
         [partial(_fisher.edge_information, parts)]

@@ -30,11 +30,16 @@ class Dependence(NamedTuple):
     """By chance."""
 
 
-def _whitening(spectrum: np.ndarray, advance: np.ndarray, share: float) -> np.ndarray:
+def _whitening(
+    spectrum: np.ndarray, advance: np.ndarray, share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors on rows of coefficients. Most bins have too few rows to repay their product."""
     advanced = (spectrum * np.outer(advance, advance.conj())).astype(precision_for(len(advance)))
     values, vectors = eigenvectors_hermitian(advanced)
     values = np.maximum(values, np.finfo(values.dtype).eps * values[-1])
-    return (vectors / np.sqrt(values)) @ vectors.conj().T * (share * advance)
+    return vectors.conj() * (share * advance).astype(vectors.dtype)[:, None], (
+        vectors / np.sqrt(values)
+    ).T
 
 
 def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
@@ -53,8 +58,10 @@ def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
         used = in_band(length, process.t_r, process.band)
         index = process.locate(np.fft.rfftfreq(length, process.t_r))[0]
         coefficients = fourier(draws[0]) * used[:, None]
-        for label, matrix in enumerate(whitening):
-            coefficients[index == label] = coefficients[index == label] @ matrix.T
+        for label, (first, second) in enumerate(whitening):
+            coefficients[index == label] = (
+                coefficients[index == label].astype(first.dtype) @ first @ second
+            )
         yield np.fft.irfft(coefficients, length, axis=0) * run.keep[:, None] * np.sqrt(length)
 
 

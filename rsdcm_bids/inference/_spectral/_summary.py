@@ -76,7 +76,8 @@ def describe(
 ) -> Fit:
     """The model at the end of a search that has checked `has_exploded`.
 
-    `cavity` gives the unshrunk estimates.
+    `cavity` gives the unshrunk estimates. A rough fit has no `doubts`, and needs no check: it
+    leaves out the correlations as well.
     """
     n = len(search.theta)
     problem, model = search.problem, search.model
@@ -89,8 +90,9 @@ def describe(
     decay, decay_sd = np.diag(search.theta), np.sqrt(search.posterior.grouped_variance[:, 0])
     connectivity = edges(search.connectivity, decay)
     theta = np.hstack([connectivity, search.theta[back, n:]])
-    support, matrices = connectivity != 0, {}
+    support, matrices, correlation = connectivity != 0, {}, np.full((n, n), np.nan)
     if doubts is not None:
+        correlation = search.fitted.correlation(problem.mixing)[square]
         estimate, error = unshrunk(search, cavity)
         matrices = {
             "connectivity_sd": edges(doubts.sd, decay_sd),
@@ -106,7 +108,7 @@ def describe(
     return Fit(
         connectivity=connectivity,
         support=support,
-        functional_connectivity=search.fitted.correlation(problem.mixing)[square],
+        functional_connectivity=correlation,
         hrf=np.array([np.interp(TIMES - delay, TIMES, shape) for delay, shape in shapes]),
         hrf_times=TIMES.copy(),
         log_evidence=log_evidence,
