@@ -84,8 +84,9 @@ def scratch_folder(work_dir: Path | None = None, keep: bool = False) -> Iterator
         raise InputError(f"Cannot write temporary files ({error}). Set TMPDIR, or -w.") from None
     # Matplotlib would otherwise make its folders in the home, which may be read-only.
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if not os.access(cache / "matplotlib", os.W_OK):
-        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+    if not os.access(cache / "matplotlib", os.W_OK) and "MPLCONFIGDIR" not in os.environ:
+        # Its list of fonts is then made anew by every call, and the pages use its own font alone.
+        os.environ.update(MPLCONFIGDIR=str(folder / "matplotlib"), MPL_IGNORE_SYSTEM_FONTS="1")
     try:
         yield folder
     except Exception as error:

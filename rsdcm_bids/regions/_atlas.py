@@ -222,8 +222,9 @@ def _whole_labels(path: Path, values: np.ndarray) -> np.ndarray:
                 "do so again with nearest-neighbour interpolation."
             )
         values = whole
-    # Some surface atlases mark the medial wall with -1.
-    return np.maximum(values, 0).astype(np.int32)
+    if values.min() < 0:  # Some surface atlases mark the medial wall with -1.
+        values = np.maximum(values, 0)
+    return values if values.dtype == np.int16 else values.astype(np.int32)
 
 
 def _embedded_labels(path: Path, cifti: Cifti, values: np.ndarray, option: str) -> Labels:

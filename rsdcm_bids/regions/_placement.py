@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from nibabel.affines import apply_affine
 from nibabel.cifti2 import BrainModelAxis
 from scipy.linalg import inv
 
@@ -51,9 +49,11 @@ def place_volume(atlas: Atlas, grid: Grid, space: str | None) -> Placement:
     labels, affine = read_volume_labels(path)
     if not _same_grid((labels.shape, affine), grid):
         description += ", resampled to the scan's grid by nearest neighbour"
-    voxels = np.nonzero(labels)
-    on_scan = apply_affine(np.linalg.inv(grid[1]) @ affine, np.transpose(voxels))
-    inside = ((on_scan >= -0.5) & (on_scan <= np.array(grid[0]) - 0.5)).all(axis=1)
+    voxels = np.unravel_index(np.flatnonzero(labels.T != 0), labels.shape, order="F")
+    inside, to_scan = np.ones(len(voxels[0]), bool), np.linalg.inv(grid[1]) @ affine
+    for (*turn, shift), length in zip(to_scan[:3], grid[0], strict=True):
+        place = sum(map(np.multiply, turn, voxels), shift)
+        inside &= (place >= -0.5) & (place <= length - 0.5)
     return Placement(
         label_positions(resample_labels(labels, affine, grid), atlas.indices),
         _share(label_positions(labels[voxels], atlas.indices), inside, len(atlas.indices)),
@@ -101,10 +101,9 @@ def resample_labels(labels: np.ndarray, affine: np.ndarray, grid: Grid) -> np.nd
         return labels
     from scipy.ndimage import affine_transform  # Slow to import, and often not needed.
 
-    # The margin keeps the outer half of the outermost voxels, which scipy counts as outside.
-    padded = np.pad(labels.astype(np.int32), 1)
-    to_world = affine @ nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
-    return affine_transform(padded, inv(to_world) @ grid[1], output_shape=grid[0], order=0)
+    # The plain constant mode would count the outer half of the outermost voxels as outside.
+    options = {"output_shape": grid[0], "output": np.int32, "order": 0, "mode": "grid-constant"}
+    return affine_transform(labels, inv(affine) @ grid[1], **options)
 
 
 def place_surface(atlas: Atlas, scan: BrainModelAxis) -> Placement:

@@ -30,7 +30,7 @@ MAX_VOLUMES = 50_000
 # No gzip file holds more than this many times its own size.
 MAX_COMPRESSION = 1032
 # Large enough to amortise each read, small enough to stay out of the memory budget.
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 4 * 2**20
 _CIFTI_SUFFIXES = (".dtseries.nii", ".dlabel.nii", ".dscalar.nii", ".ptseries.nii")
 # NIfTI's codes for milliseconds and microseconds. Any other is read as seconds.
 _SECONDS = {16: 1e-3, 24: 1e-6}

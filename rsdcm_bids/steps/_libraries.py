@@ -1,9 +1,10 @@
-"""The slow imports that steps make only when they have work to do."""
+"""The slow imports and tables that steps need only when they have work to do."""
 
 from functools import cache
 from importlib import import_module
 
 from rsdcm_bids._importing import importing
+from rsdcm_bids.model._hrf import response_basis
 
 _ON_DEMAND = (
     "rsdcm_bids.inference._study_estimator",
@@ -16,7 +17,8 @@ _ON_DEMAND = (
 
 @cache
 def load_libraries() -> None:
-    """Import them once in the scheduler, and the steps that it forks from then on inherit them."""
+    """Load them once in the scheduler, and the steps that it forks from then on inherit them."""
     with importing():
         for module in _ON_DEMAND:
             import_module(module)
+        response_basis()

@@ -5,17 +5,18 @@ to evaluate anything: each variable is matched against the few forms below, and 
 as a placeholder.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations, pairwise
-
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Token
+from typing import TYPE_CHECKING
 
 from rsdcm_bids._errors import InputError
+
+if TYPE_CHECKING:  # formulaic is slow to import, and the participant level reads no formula.
+    from formulaic.parser.types import Token
 
 CATEGORIES, LOG, SCALE, SQUARE = "C", "log", "scale", "square"
 MAX_ORDER = 4
@@ -89,6 +90,8 @@ def sum_of(columns: Iterable[str]) -> Formula:
 
 def parse_formula(text: str) -> Formula:
     """Read the right-hand side of a formula, such as `treated * session + age + C(site)`."""
+    from formulaic.errors import FormulaicError
+
     try:
         return _with_margins(_expand(text.strip().removeprefix("~")))
     except InputError as error:
@@ -99,12 +102,16 @@ def parse_formula(text: str) -> Formula:
 
 
 def _expand(text: str) -> list[Term]:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.algos import tokenize
+
     tokens = list(tokenize(text))
     _check_operators(tokens)
     placeholders: dict[Variable, str] = {}
     words = [
         placeholders.setdefault(_variable(token), f"v{len(placeholders)}")
-        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON)
+        if token.kind in (token.Kind.NAME, token.Kind.PYTHON)
         else token.token
         for token in tokens
     ]
@@ -122,7 +129,7 @@ def _expand(text: str) -> list[Term]:
 def _check_operators(tokens: list[Token]) -> None:
     if not tokens:
         raise InputError("is empty. Name some columns, or write 1 for the mean alone.")
-    operators = " ".join(token.token for token in tokens if token.kind is Token.Kind.OPERATOR)
+    operators = " ".join(token.token for token in tokens if token.kind is token.Kind.OPERATOR)
     if "~" in operators:
         raise InputError("has a left-hand side. The edges are the outcome: give what follows ~.")
     if "|" in operators:
@@ -131,19 +138,19 @@ def _check_operators(tokens: list[Token]) -> None:
             "what varies between them is tested within people."
         )
     for before, token in pairwise(tokens):
-        if token.token in ("**", "^") and before.kind is not Token.Kind.CONTEXT:
+        if token.token in ("**", "^") and before.kind is not before.Kind.CONTEXT:
             raise InputError(f"has a power. For a square, write I({before.token}**2).")
     if strange := re.search(r"\*\*|[^-+*: ]+", operators):
         raise InputError(f"holds {strange[0]!r}. {_ALLOWED}")
     for token in tokens:
-        if token.kind is Token.Kind.VALUE and token.token not in ("0", "1"):
+        if token.kind is token.Kind.VALUE and token.token not in ("0", "1"):
             raise InputError(f"holds {token.token}, which is no column. {_ALLOWED}")
     if len(re.findall("[*:]", operators)) > MAX_OPERATORS_THAT_MULTIPLY:
         raise InputError("has too many interactions. Keep those that you have a hypothesis on.")
 
 
 def _variable(token: Token) -> Variable:
-    if token.kind is Token.Kind.NAME:
+    if token.kind is token.Kind.NAME:
         return Variable(token.token)
     for transform, form in _FORMS.items():
         if match := form.fullmatch(token.token):

@@ -64,14 +64,16 @@ def _prior_precision(
 ) -> tuple[np.ndarray, np.ndarray]:
     """K, less its diagonal and border terms, as weights [bin, term] on matrices [term, ...]."""
     a, size = rounded(factors.connectivity, kind), sum(factors.loadings.shape[1:])
-    n, terms = len(a), len(factors.drive_weights)
+    shapes, by_region = factors.drive_shapes, factors.drive_weights
+    if not np.ptp(by_region, axis=1).any():  # All regions have one drive, and one term holds it.
+        shapes, by_region = shapes @ by_region[:, :1], np.ones_like(by_region[:1])
+    terms, n = by_region.shape
     matrices: np.ndarray = np.zeros((2, terms, size, size), kind)
     real = matrices.real.dtype
-    for term, weights in enumerate(factors.drive_weights):
+    for term, weights in enumerate(by_region):
         weighted = weights[:, None].astype(real) * a
         matrices[0, term, :n, :n].real = a.T @ weighted
         matrices[1, term, :n, :n].imag = weighted - weighted.T
-    shapes = factors.drive_shapes
     weights = np.hstack([shapes, omega[:, None] * shapes]).astype(real)
     return weights, matrices.reshape(2 * terms, -1).view(real)
 
