@@ -91,10 +91,11 @@ def test_information_equals_the_trace_formula(noise):
     np.testing.assert_allclose(tie @ whole.reshape(direct.shape) @ tie, direct, atol=1e-5)
 
 
-def test_row_blocks_equal_those_of_the_whole_matrix():
-    theta, model, bins, _ = problem("var")
-    parts = _fisher.ingredients(theta, model, bins.count, np.complex128)
-    whole = _fisher.full_information(parts)
+@pytest.mark.parametrize("noise", NOISES)
+def test_row_blocks_equal_those_of_the_whole_matrix(noise):
+    theta, model, bins, _ = problem(noise)
+    whole = _fisher.full_information(_fisher.ingredients(theta, model, bins.count, np.complex128))
+    parts = _fisher.ingredients(theta, model, bins.count, np.complex128, whole=False)
     blocks = np.einsum("ijil->ijl", whole)
     np.testing.assert_allclose(_fisher.dense_rows(parts, slice(1, 3)), blocks[1:3, N:], atol=1e-9)
     edges = _fisher.edge_information(parts)

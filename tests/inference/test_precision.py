@@ -79,8 +79,10 @@ def test_so_it_does_for_a_chain_whose_modes_nearly_coincide(search):
 
 
 def test_a_fit_in_single_precision_is_the_fit_in_double(series, monkeypatch):
-    single = SparseDCM(2.0, n_jobs=2).fit(series)
+    single, frequencies = SparseDCM(2.0, n_jobs=2).fit(series), [0.01, 0.05, 0.2]
+    power = single.power_spectrum(frequencies)
     monkeypatch.setattr(_lapack, "SINGLE_FROM", 10 * N)
+    assert 0 < abs(power / single.power_spectrum(frequencies) - 1).max() < 1e-4
     double = SparseDCM(2.0).fit(series)
     assert 0.999 < rho_ec(single.connectivity_, double.connectivity_) < 1
     assert single.log_evidence_ == pytest.approx(double.log_evidence_, abs=1)

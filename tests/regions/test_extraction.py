@@ -267,3 +267,9 @@ def test_labels_are_resampled_as_by_nilearn_even_halfway_between_voxels(matrix, 
     wanted = resample_img(image, grid[1], grid[0], "nearest", force_resample=True, copy_header=True)
     assert wanted.get_fdata().any()
     np.testing.assert_array_equal(resample_labels(labels, np.eye(4), grid), wanted.dataobj)
+
+
+def test_the_outermost_labels_reach_to_the_edge_of_their_voxels():
+    labels = np.array([1, 2, 3], np.int16).reshape(3, 1, 1)
+    grid = (7, 1, 1), nib.affines.from_matvec(np.diag([0.55, 1, 1]), [-0.7, 0, 0])
+    assert resample_labels(labels, np.eye(4), grid).ravel().tolist() == [0, 1, 1, 2, 3, 3, 0]
