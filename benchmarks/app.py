@@ -15,6 +15,7 @@ import sys
 import sysconfig
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -74,12 +75,18 @@ def help_time(folder: Path, networks: list[str]) -> None:
     print(f"--help: {median_seconds(APP, '--help'):.2f} s (Python alone: {bare:.2f} s)")
 
 
-def waits(folder: Path, networks: list[str]) -> None:
-    """One real whole-brain series, painted into a 2 mm volume."""
+def paint(root: Path) -> None:
     series = np.load(data_folder() / "rest/nyu_gordon333.npz")["bold"][0].astype(float)
-    root, rng = folder / "painted", np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     stem, confounds = root / "sub-01/func/sub-01_task-rest", draw_confounds(rng, 0)[: len(series)]
     write_run(stem, coarse_parcels(2), zscore(series), confounds, rng)
+
+
+def waits(folder: Path, networks: list[str]) -> None:
+    """One real whole-brain series, painted into a 2 mm volume."""
+    root = folder / "painted"
+    with ProcessPoolExecutor(1) as pool:  # Every later command would inherit this process's peak.
+        pool.submit(paint, root).result()
     shutil.copy(folder / "fmriprep/dataset_description.json", root)
     for label, names in (("first", networks), ("first", ["Whole"]), ("second", ["Whole"])):
         call = APP, root, folder / "_".join(names), "participant", "--nprocs", 1
@@ -88,17 +95,19 @@ def waits(folder: Path, networks: list[str]) -> None:
 
 
 def scaling(folder: Path, networks: list[str]) -> None:
-    costs = {}
-    for nprocs in (1, 2):
-        call = APP, folder / "fmriprep", folder / f"out{nprocs}", "participant"
-        cost = costs[nprocs] = measure(*call, "--nprocs", nprocs, "--networks", *networks)
-        print(
-            f"{SUBJECTS} subjects, {' '.join(networks)}, --nprocs {nprocs}: {cost.seconds:.1f} s, "
-            f"{cost.cpu_seconds / cost.seconds:.2f} cores busy"
-        )
-    print(f"  speed-up: {costs[1].seconds / costs[2].seconds:.2f}x")
+    costs, gains = {}, []
+    for turn in range(REPEATS):
+        for nprocs in (1, 2):
+            call = APP, folder / "fmriprep", folder / f"out{turn}-{nprocs}", "participant"
+            cost = costs[nprocs] = measure(*call, "--nprocs", nprocs, "--networks", *networks)
+            print(
+                f"{SUBJECTS} subjects, {' '.join(networks)}, --nprocs {nprocs}: "
+                f"{cost.seconds:.1f} s, {cost.cpu_seconds / cost.seconds:.2f} cores busy"
+            )
+        gains.append(costs[1].seconds / costs[2].seconds)
+    print(f"  speed-up: {statistics.median(gains):.2f} ({min(gains):.2f} to {max(gains):.2f})")
     steps = sum(map(float, re.findall(r"^\[.*: ([\d.]+) s$", costs[1].log, re.MULTILINE)))
-    print(f"  start-up, indexing and scheduling: {1 - steps / costs[1].seconds:.1%} of the first")
+    print(f"  start-up, indexing and scheduling: {1 - steps / costs[1].seconds:.1%} on one core")
     regions = max(len(subset.names) for subset in choose_subsets(load_atlas(), networks))
     declared = max(MB_PER_GB * max(SERIES_GB, REPORT_GB), estimate_memory_mb(regions, N_VOLUMES))
     print(f"  largest process: {costs[1].peak_mb:.0f} MB; largest node declares {declared:.0f} MB")

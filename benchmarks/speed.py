@@ -26,6 +26,8 @@ from rsdcm_bids.model._balloon import draw_parameters
 
 STRETCH = 500
 """Volumes simulated at once. Longer scans are joined from such stretches."""
+TURNS = 7
+"""Of one thread and then two. A shared machine's speed drifts, so one turn says little."""
 PLAIN = {"noise": "white", "common_signals": 0, "temper": 1.0}
 
 
@@ -70,12 +72,14 @@ def sizes(arguments: argparse.Namespace) -> None:
 def threads(_: argparse.Namespace) -> None:
     """Two threads against one, beside what two threads give a bare matrix product."""
     series, _truth = simulated(333, 300)
-    (one, slow, _), (two, fast, _) = (measure(series, n_jobs=jobs) for jobs in (1, 2))
-    difference = abs(one.connectivity_ - two.connectivity_).max()
-    print(
-        f"threads: {slow:.1f} s / {fast:.1f} s = {slow / fast:.2f}; A differs by {difference:.1e}"
-    )
-    print(f"  a matrix product gains {_product_rate(1500, 2) / _product_rate(1500, 1):.2f}")
+    gains = []
+    for _turn in range(TURNS):
+        (one, slow, _), (two, fast, _) = (measure(series, n_jobs=jobs) for jobs in (1, 2))
+        difference = abs(one.connectivity_ - two.connectivity_).max()
+        print(f"threads: {slow:.1f} s / {fast:.1f} s; A differs by {difference:.1e}")
+        gains.append([slow / fast, _product_rate(1500, 2) / _product_rate(1500, 1)])
+    for name, own in zip(("a fit", "a matrix product"), np.transpose(gains), strict=True):
+        print(f"  {name} gains {np.median(own):.2f} ({own.min():.2f} to {own.max():.2f})")
 
 
 def real(_: argparse.Namespace) -> None:

@@ -312,6 +312,11 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
+def test_the_participant_level_loads_no_parser_of_formulas():
+    code = "import sys, rsdcm_bids.workflows._execution; sys.exit('formulaic' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_the_parsers_choices_are_the_librarys():
     choices = {action.dest: action.choices for action in build_parser()._actions}
     assert (choices["noise"], choices["method"]) == (NOISE_MODELS, METHODS)
