@@ -92,6 +92,10 @@ def waits(folder: Path, networks: list[str]) -> None:
         call = APP, root, folder / "_".join(names), "participant", "--nprocs", 1
         cost = measure(*call, "--networks", *names)
         print(f"one scan, {' '.join(names)}, {label} call: {cost.seconds:.1f} s")
+    table = next((folder / "Whole").rglob("*_timeseries.tsv"))
+    call = APP.with_name("rsdcm"), "fit", table, "--tr", 2, "-o", folder / "table"
+    cost = measure(*call, "--nprocs", 1)
+    print(f"rsdcm fit on its table: {cost.seconds:.1f} s")
 
 
 def scaling(folder: Path, networks: list[str]) -> None:
@@ -111,6 +115,8 @@ def scaling(folder: Path, networks: list[str]) -> None:
     regions = max(len(subset.names) for subset in choose_subsets(load_atlas(), networks))
     declared = max(MB_PER_GB * max(SERIES_GB, REPORT_GB), estimate_memory_mb(regions, N_VOLUMES))
     print(f"  largest process: {costs[1].peak_mb:.0f} MB; largest node declares {declared:.0f} MB")
+    cost = measure(APP, folder / "fmriprep", folder / "out0-1", "group", "--nprocs", 1)
+    print(f"their group level, --nprocs 1: {cost.seconds:.1f} s")
 
 
 def tree(folder: Path, networks: list[str]) -> None:

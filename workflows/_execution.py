@@ -9,6 +9,7 @@ from rsdcm_bids._errors import under_way
 from rsdcm_bids._names import REPEAT, stem
 from rsdcm_bids._options import Resources
 from rsdcm_bids._outcomes import FITTED, RunStatus, attempt
+from rsdcm_bids.derivatives._store import Store
 from rsdcm_bids.steps._participant import finish_output, prepare_output
 from rsdcm_bids.steps._plan import Plan, fit_step, require_runs, series_step
 from rsdcm_bids.steps._summary import summarise
@@ -22,6 +23,7 @@ def run_participant_level(
     """Run everything. Returns the wanted runs' status, and whether every report was written."""
     require_runs(plan)
     scheduler, progress = Scheduler(resources, scratch), Progress(_labels(plan))
+    new = not all(Store(out_dir, each.subject).home.is_dir() for each in plan.subjects)
     prepare_output(plan, out_dir)
     with under_way():
         n_fits = sum(len(subject.groups) for subject in plan.subjects) * len(plan.subsets)
@@ -29,7 +31,7 @@ def run_participant_level(
         workflow = init_participant_wf(
             plan=plan, out_dir=out_dir, threads=threads, mem_mb=resources.mem_mb, truth=truth
         )
-        scheduler.run(workflow, progress, threads)
+        scheduler.run(workflow, progress, threads, new)
         rows, reported = _account(plan, out_dir, progress, truth)
         finish_output(plan, out_dir)
     return rows, reported

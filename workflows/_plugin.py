@@ -40,6 +40,8 @@ class IsolatedPlugin(MultiProcPlugin):
     MultiProc's pool waits for ever once the system kills a worker, as it does when memory runs out,
     and its workers outlive a parent that is killed. Here a killed worker fails only its own node,
     workers end with their parent, and each node's memory goes back to the system.
+
+    The argument `meanwhile` is called once, when the first nodes have been started.
     """
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
@@ -67,6 +69,7 @@ class IsolatedPlugin(MultiProcPlugin):
         started = self.proc_done.sum()
         super()._send_procs_to_workers(updatehash=updatehash, graph=graph)
         if self._task_obj and self.proc_done.sum() == started:
+            self.plugin_args.pop("meanwhile", lambda: None)()
             wait([receiver for _, receiver in self._task_obj.values()])
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:

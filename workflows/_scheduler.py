@@ -93,8 +93,11 @@ class Scheduler:
         spare = min(max(self.resources.nprocs // max(n_fits, 1), 1), MAX_DEFAULT_THREADS)
         return self.resources.omp_nthreads or (1 if self.on_cluster else spare)
 
-    def run(self, workflow: Workflow, progress: Progress, threads: int) -> None:
-        """Run the workflow to its end, whichever steps are cut short."""
+    def run(self, workflow: Workflow, progress: Progress, threads: int, new: bool = False) -> None:
+        """Run the workflow to its end, whichever steps are cut short.
+
+        `new` says that there is sure to be work, and not only results to reuse.
+        """
         workflow.base_dir = str(self.scratch)
         workflow.config["execution"] = {
             "crashdump_dir": str(self.scratch),
@@ -116,6 +119,8 @@ class Scheduler:
             given = arguments.get("sbatch_args", "")
             arguments["sbatch_args"] = f"--cpus-per-task={threads} {given}"
         progress.forks = self.kind is IsolatedPlugin
+        if progress.forks and new and self.resources.nprocs > 1:
+            arguments["meanwhile"] = load_libraries
         plugin = self.kind(plugin_args=arguments)
         redirect_crashes(plugin, progress.record_crash)
         # The scheduler collects garbage before each step, which would walk every loaded library.

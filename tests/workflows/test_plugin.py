@@ -34,7 +34,21 @@ def test_a_local_nodes_error_reaches_the_listener(tmp_path):
     assert name == "doomed" and "IndexError" in traceback
 
 
-def test_so_does_a_cluster_job_that_left_no_result(tmp_path, monkeypatch):
+def test_the_scheduler_does_its_own_work_once_while_the_first_node_runs(tmp_path):
+    workflow, events = Workflow("wf", base_dir=tmp_path), []
+    first = Node(Select(inlist=[[0, 1]], index=[0]), name="first")
+    workflow.connect(first, "out", Node(Select(index=[0]), name="second"), "inlist")
+    arguments = {
+        "n_procs": 2,
+        "status_callback": lambda node, event: events.append(f"{node.name} {event}"),
+        "meanwhile": lambda: events.append("meanwhile"),
+    }
+    workflow.run(plugin=IsolatedPlugin(arguments))
+    assert events.count("meanwhile") == 1
+    assert events[0] == "first start" and events[-1] == "second end"
+
+
+def test_a_cluster_job_that_left_no_result_reaches_the_listener(tmp_path, monkeypatch):
     # A queue that takes the job and at once knows nothing of it, as after a cancellation.
     for name, answer in {"sbatch": "Submitted batch job 7", "squeue": ""}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\necho {answer}\n")
