@@ -1,23 +1,19 @@
 """The parametric bootstrap: refits of scans drawn from a fitted model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsdcm_bids.analysis._metrics import rho_ec
 from rsdcm_bids.inference._checks import NOISE_MODELS
-
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._scan_model import ScanModel
 
 LEVEL = 0.05
 BY_RICHNESS = ("white", "ar", "powerlaw", "var")
 """No parameter of its own, one, one, and one a region."""
 
-Refit = Callable[[str, Any], "SparseDCM"]
+Refit = Callable[[str, Any], ScanModel]
 """Fits a noise model to a list of runs."""
 
 
@@ -46,7 +42,7 @@ def by_richness(noise: Sequence[str]) -> list[str]:
 
 
 def bootstrap(
-    models: dict[str, SparseDCM], keeps: list[np.ndarray], count: int, refit: Refit
+    models: dict[str, ScanModel], keeps: list[np.ndarray], count: int, refit: Refit
 ) -> Bootstrap:
     """Test the models in order of richness, and count how often each selects each edge.
 
@@ -65,7 +61,7 @@ def bootstrap(
 
 
 def challenge(
-    models: dict[str, SparseDCM],
+    models: dict[str, ScanModel],
     null: str,
     rivals: list[str],
     keeps: list[np.ndarray],
@@ -97,7 +93,7 @@ def challenge(
     return tests, selected / count
 
 
-def _contrast(richer: SparseDCM, simpler: SparseDCM) -> tuple[float, float]:
+def _contrast(richer: ScanModel, simpler: ScanModel) -> tuple[float, float]:
     gain = richer.log_evidence_ - simpler.log_evidence_
     return gain, rho_ec(richer.connectivity_, simpler.connectivity_)
 

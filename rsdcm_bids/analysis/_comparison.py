@@ -1,12 +1,10 @@
 """Which model of the endogenous fluctuations suits a scan."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +15,7 @@ from rsdcm_bids.analysis._diagnostics import split_in_halves
 from rsdcm_bids.analysis._metrics import rho_ec, rho_fc
 from rsdcm_bids.inference._checks import check_runs, check_settings
 from rsdcm_bids.inference._records import Run
-
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._scan_model import ScanModel
 
 UNDECIDED = "undecided"
 STRONG_EVIDENCE = 3.0
@@ -47,7 +43,7 @@ _COLUMNS = {
 class NoiseComparison:
     """The result of `compare_noise_models`."""
 
-    models: dict[str, SparseDCM]
+    models: dict[str, ScanModel]
     """The fits, by noise model. They share one band, temper and number of common signals."""
     table: pd.DataFrame
     """One row a noise model."""
@@ -72,7 +68,7 @@ def check_bootstrap(n_bootstrap: int, n_models: int) -> None:
 
 
 def compare_noise_models(
-    estimator: SparseDCM,
+    estimator: ScanModel,
     series: Any,
     sample_mask: Any = None,
     *,
@@ -95,32 +91,27 @@ def compare_noise_models(
     progress
         Called after each fit with the number done and the most that there can be.
     """
-    from sklearn.base import clone  # Slow to import, and a call with nothing to fit does without.
-
     names = list(dict.fromkeys([noise] if isinstance(noise, str) else noise))
     if not names:
         raise InputError("noise is empty. Name at least one noise model.")
     for name in names:
-        check_settings(clone(estimator).set_params(noise=name))
+        check_settings(estimator._varied(noise=name))
     check_bootstrap(n_bootstrap, len(names))
     runs, _ = check_runs(series, sample_mask)
-    template, done = clone(estimator), count(1)
+    shared: dict[str, Any] = {}
+    done = count(1)
     total = 1 + 3 * len(names) + n_bootstrap * len(names) * (len(names) + 1) // 2
 
-    def refit(name: str, data: Any, mask: Any = None) -> SparseDCM:
-        model = clone(template).set_params(noise=name).fit(data, mask)
+    def refit(name: str, data: Any, mask: Any = None) -> ScanModel:
+        model = estimator._varied(noise=name, **shared).fit(data, mask)
         if progress:
             progress(next(done), total)
         return model
 
     # The default model, or else the richest, chooses what all of them must share.
     pilot = refit("ar" if "ar" in names else by_richness(names)[-1], series, sample_mask)
-    template.set_params(**pilot._aligned())
+    shared.update(pilot._settled())
     reusable = pilot.method == "em" or len(names) == 1
-    if pilot.method != "em":
-        template.set_params(
-            band=pilot.band_, temper=pilot.temper_, common_signals=pilot.common_signals_
-        )
     models = {
         name: pilot if reusable and name == pilot.noise else refit(name, series, sample_mask)
         for name in names

@@ -1,8 +1,6 @@
 """Checks of whether a scan can carry the network that was fitted to it."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +15,7 @@ from rsdcm_bids.analysis._reading import (
 )
 from rsdcm_bids.inference._checks import check_runs
 from rsdcm_bids.inference._records import Run
-
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._scan_model import ScanModel
 
 SPIKE = 8.0
 """A volume's mean departure, in each region's median absolute deviations. About 1.2 is usual."""
@@ -56,18 +52,12 @@ def _count_spikes(run: Run) -> int:
     return int(((departure / typical).mean(1) > SPIKE).sum())
 
 
-def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
-    from sklearn.base import clone  # Slow to import, and a call with nothing to fit does without.
-
-    template = clone(model).set_params(**model._aligned())
-    if model.method == "spectral":
-        template.set_params(
-            band=model.band_, temper=model.temper_, common_signals=model.common_signals_
-        )
+def _split_half(model: ScanModel, runs: list[Run]) -> _Halves:
+    settled = model._settled()
     halves, rough = split_in_halves(runs), model.n_features_in_ > ROUGH_ABOVE
-    fits = [clone(template)._fit(half, rough=rough) for half in halves]
-    template.set_params(structure=np.zeros_like(model.connectivity_))
-    unconnected = template._fit(halves[0], rough=rough)
+    fits = [model._varied(**settled)._fit(half, rough=rough) for half in halves]
+    settled["structure"] = np.zeros_like(model.connectivity_)
+    unconnected = model._varied(**settled)._fit(halves[0], rough=rough)
     first, second = (fit.connectivity_ for fit in fits)
     found = (
         fits[0].score(halves[1]) - unconnected.score(halves[1]),
@@ -79,12 +69,12 @@ def _split_half(model: SparseDCM, runs: list[Run]) -> _Halves:
     return _Halves(*(float(value) if np.isfinite(value) else None for value in found))
 
 
-def _agreement_of_delays(fits: list[SparseDCM]) -> float:
+def _agreement_of_delays(fits: list[ScanModel]) -> float:
     delays = np.array([getattr(fit, "delay_", [0.0]) for fit in fits])
     return np.corrcoef(delays)[0, 1] if np.ptp(delays, axis=1).all() else np.nan
 
 
-def diagnose(model: SparseDCM, series: Any, sample_mask: Any = None) -> dict[str, Any]:
+def diagnose(model: ScanModel, series: Any, sample_mask: Any = None) -> dict[str, Any]:
     """Refit each half of the data, and say in plain words how far the model can be trusted.
 
     Takes a fitted model and the data that it was fitted to.

@@ -1,17 +1,14 @@
 """How regions correlate at fast frequencies, where there is little but noise and its blur."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rsdcm_bids.inference._scan_model import ScanModel
 from rsdcm_bids.inference._spectral._common import FAST
 
-if TYPE_CHECKING:
-    from rsdcm_bids import SparseDCM
 
-
-def fast_correlations(model: "SparseDCM", runs: Sequence[np.ndarray]) -> list[np.ndarray]:
+def fast_correlations(model: ScanModel, runs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """[region, region] of the data as given, and of the data that the model was fitted to.
 
     `runs` are [time, region], with NaN in censored rows.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from rsdcm_bids.analysis._metrics import rho_fc
 from rsdcm_bids.derivatives._formats import SOFTWARE, Sidecar
 from rsdcm_bids.derivatives._record import INLINE, Record
 from rsdcm_bids.derivatives._series_record import SeriesSettings
+from rsdcm_bids.inference._scan_model import ScanModel
 from rsdcm_bids.regions._subsets import Subset
-
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
 
 REMOVED, UNMEASURABLE, NO_POSITIONS = "removed", "unmeasurable", "no positions"
 """What became of the blur between neighbours."""
@@ -192,9 +190,7 @@ class FitRecord(FitOrigin):
         return {key: value for key, value in self.to_json().items() if key != "Regions"}
 
 
-def describe_model(
-    model: "SparseDCM", series: Sequence[Any], covered: np.ndarray
-) -> dict[str, Any]:
+def describe_model(model: ScanModel, series: Sequence[Any], covered: np.ndarray) -> dict[str, Any]:
     """The fields of a `FitRecord` that a model of `series`, over the `covered` regions, fills."""
     delays = status = None
     if model.method != "em":

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,7 @@ from rsdcm_bids.derivatives._formats import read_matrix, read_series, sidecar_pa
 from rsdcm_bids.derivatives._series_files import store_of
 from rsdcm_bids.derivatives._series_record import SAME_T_R
 from rsdcm_bids.derivatives._superseded import find_version
-
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
+from rsdcm_bids.inference._scan_model import ScanModel
 
 
 @dataclass(frozen=True)
@@ -86,12 +83,10 @@ class StoredFit:
     def matrix(self, stat: str = "effective") -> pd.DataFrame:
         return read_matrix(matrix_path(self.stem, stat, self.desc))
 
-    def model(self) -> SparseDCM:
-        from rsdcm_bids.inference._estimator import SparseDCM
-
+    def model(self) -> ScanModel:
         path = self.path.with_name(self.record.model_file)
         require_content(path)
-        model = SparseDCM.load(path)
+        model = ScanModel.load(path)
         fitted = compress(self.record.regions.names, self.record.covered)
         if list(model.feature_names_in_) != list(fitted):
             raise InputError(

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from sklearn.base import BaseEstimator
 
-
-class Parametrised(BaseEstimator):
+class Parametrised:
     def __init__(
         self,
         t_r: Any,

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rsdcm_bids._errors import InputError
@@ -20,7 +21,7 @@ from rsdcm_bids.inference._study._unseen import widened
 from rsdcm_bids.inference._study_storage import StoredStudy
 
 
-class GroupDCM(Parametrised):
+class GroupDCM(Parametrised, BaseEstimator):
     """A population's effective connectivity, and each person's in the light of the others'.
 
     Every person's network, delays, responses and noise vary about the population's, and the study

@@ -5,9 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from nibabel.affines import apply_affine
 
+LOOK_UP = 2**16
+"""An image with more voxels than this, and smaller labels, is quicker to look up in a table."""
+
 
 def label_positions(labels: np.ndarray, indices: Sequence[int]) -> np.ndarray:
     """Replace each label by its position in `indices`, or by -1 if it is not there."""
+    many = labels.dtype.kind in "iu" and labels.size > LOOK_UP
+    if many and labels.min() >= 0 and labels.max() < LOOK_UP:
+        return label_positions(np.arange(LOOK_UP), indices)[labels]
     order = np.argsort(indices)
     ordered = np.asarray(indices)[order]
     slot = np.minimum(np.searchsorted(ordered, labels), len(ordered) - 1)

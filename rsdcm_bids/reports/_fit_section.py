@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from rsdcm_bids.derivatives._answers import reading
 from rsdcm_bids.derivatives._fit_record import REMOVED, FitRecord
 from rsdcm_bids.derivatives._formats import spread
 from rsdcm_bids.derivatives._stored_fits import StoredFit
+from rsdcm_bids.inference._scan_model import ScanModel
 from rsdcm_bids.reports import _fit_plots as plots
 from rsdcm_bids.reports._brain_plots import (
     Link,
@@ -27,9 +28,6 @@ from rsdcm_bids.reports._network_plots import plot_flow, strongest_edges
 from rsdcm_bids.reports._page import render
 from rsdcm_bids.reports._pictures import THIRD, Picture, draw, draw_brain, draw_matrix
 from rsdcm_bids.reports._style import PAGE_WIDTH
-
-if TYPE_CHECKING:
-    from rsdcm_bids import SparseDCM
 
 DEVIATION_SCALE = 5.0
 """In z. It is fixed, so that a person who is like the study looks pale."""
@@ -97,7 +95,7 @@ def deviation_html(single: StoredFit) -> Markup:
     )
 
 
-def _uncertainty(model: "SparseDCM", record: FitRecord) -> dict[str, pd.DataFrame]:
+def _uncertainty(model: ScanModel, record: FitRecord) -> dict[str, pd.DataFrame]:
     """What the method gives, over all the regions."""
     attributes = {
         _SD: "connectivity_sd_",
@@ -136,7 +134,7 @@ def _recovery(
 
 
 def _draw_anatomy(
-    record: FitRecord, model: "SparseDCM", runs: Sequence[pd.DataFrame]
+    record: FitRecord, model: ScanModel, runs: Sequence[pd.DataFrame]
 ) -> tuple[Picture | None, Picture | None]:
     """The delays on a brain and the blur against distance, if the regions have places."""
     centroids = list(compress(record.regions.centroids, record.covered))

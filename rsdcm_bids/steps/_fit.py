@@ -1,12 +1,10 @@
 """The second step: from written time series to fitted networks on the disk."""
 
-from __future__ import annotations
-
 import json
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,39 +35,27 @@ from rsdcm_bids.derivatives._series_files import store_of
 from rsdcm_bids.derivatives._store import fingerprint
 from rsdcm_bids.inference._checks import NOISE_MODELS, check_fittable, check_runs, check_settings
 from rsdcm_bids.inference._limits import check_size
+from rsdcm_bids.inference._scan_model import ScanModel
 from rsdcm_bids.steps._fit_problem import FitProblem, combinable, pose_fit
 from rsdcm_bids.steps._pulse import Pulse
 from rsdcm_bids.steps._refit import check_prior, refit_scan
 from rsdcm_bids.tables._matrices import doubt_structure, read_structure
 from rsdcm_bids.tables._positions import read_positions
 
-if TYPE_CHECKING:
-    from rsdcm_bids.inference._estimator import SparseDCM
-
 logger = logging.getLogger(__name__)
 
 
-def make_estimator(options: ModelOptions, t_r: float, **others: Any) -> SparseDCM:
-    from rsdcm_bids.inference._estimator import SparseDCM
-
-    return SparseDCM(**estimator_parameters(options, t_r) | others)
-
-
-def estimator_parameters(options: ModelOptions, t_r: float) -> dict[str, Any]:
-    """All of SparseDCM's, so that they can be checked without loading scikit-learn."""
-    return {
-        "t_r": t_r,
+def make_estimator(options: ModelOptions, t_r: float, **others: Any) -> ScanModel:
+    given: dict[str, Any] = {
         "noise": options.noise[0],
         "method": options.method,
         "band": options.band,
         "common_signals": options.common_signals,
         "temper": options.temper,
         "snr": options.snr,
-        "structure": None,
-        "positions": None,
-        "n_jobs": 1,
         "random_state": options.random_seed,
     }
+    return ScanModel(t_r, **given | others)
 
 
 def make_fits(
@@ -163,7 +149,7 @@ def _fit_and_publish(problem: FitProblem, options: ModelOptions, n_jobs: int) ->
 
 def _fit(
     problem: FitProblem, options: ModelOptions, n_jobs: int, pulse: Pulse
-) -> tuple[dict[str, SparseDCM], NoiseComparison | None]:
+) -> tuple[dict[str, ScanModel], NoiseComparison | None]:
     structure = None
     if options.structure:
         structure = problem.subset.structure(read_structure(options.structure, problem.parcels))
@@ -197,7 +183,7 @@ def _write_correlations(problem: FitProblem) -> None:
         problem.store.publish(table, files, sidecar, mark, problem.needs)
 
 
-def _describe_fit(problem: FitProblem, model: SparseDCM) -> FitRecord:
+def _describe_fit(problem: FitProblem, model: ScanModel) -> FitRecord:
     """The fit's record. Its diagnostics refit halves of the data, so this takes a while."""
     series = problem.series
     found = diagnose(model, series)

@@ -7,7 +7,6 @@ from rsdcm_bids._importing import importing
 from rsdcm_bids.model._hrf import response_basis
 
 _ON_DEMAND = (
-    "rsdcm_bids.inference._study_estimator",
     "rsdcm_bids.reports._fit_section",
     "rsdcm_bids.reports._scan_section",
     "matplotlib.backends.backend_agg",

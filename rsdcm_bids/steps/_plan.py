@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from rsdcm_bids.inference._limits import MAX_VOLUMES, backend, check_size
 from rsdcm_bids.regions._atlas import GORDON, Atlas, atlas_from_names, atlas_of_options
 from rsdcm_bids.regions._atlas_name import NATIVE, OWN_SPACES
 from rsdcm_bids.regions._subsets import Subset, default_subsets, select_subset, subset_choices
-from rsdcm_bids.steps._fit import estimator_parameters
+from rsdcm_bids.steps._fit import make_estimator
 from rsdcm_bids.steps._refit import check_prior, doubt_prior, network_of_prior
 from rsdcm_bids.steps._series import NO_IMAGES_TO_ADD_TO
 from rsdcm_bids.tables._matrices import read_structure
@@ -108,8 +107,7 @@ def check_model_options(
 ) -> None:
     """Refuse settings that no data could mend. The shortest TR allows every band."""
     for noise in options.noise:
-        given = estimator_parameters(options, t_r) | {"noise": noise, "structure": structure}
-        settings = check_settings(SimpleNamespace(**given))
+        settings = check_settings(make_estimator(options, t_r, noise=noise, structure=structure))
         if options.method == "em":
             backend("em").check_settings(settings)
     if options.method == "em" and options.positions:

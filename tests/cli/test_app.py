@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -312,9 +313,13 @@ def test_help_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
-def test_the_participant_level_loads_no_parser_of_formulas():
-    code = "import sys, rsdcm_bids.workflows._execution; sys.exit('formulaic' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+def test_the_participant_level_loads_no_library_that_it_has_no_use_for(tmp_path):
+    write_run(tmp_path / "in", "sub-01_task-rest")
+    atlas = write_atlas(tmp_path)
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    log = participant(tmp_path / "in", tmp_path / "out", *atlas, env=environment)
+    loaded = set(re.findall(r"^import time:.*\| +(\S+)$", log, re.MULTILINE))
+    assert "matplotlib" in loaded and not loaded & {"sklearn", "formulaic", "scipy.stats._stats_py"}
 
 
 def test_the_parsers_choices_are_the_librarys():

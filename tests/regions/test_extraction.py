@@ -9,6 +9,7 @@ from rsdcm_bids import InputError
 from rsdcm_bids.regions import _scans
 from rsdcm_bids.regions._atlas import DATA_FOLDER, load_atlas
 from rsdcm_bids.regions._extraction import extract
+from rsdcm_bids.regions._labelling import LOOK_UP, label_positions
 from rsdcm_bids.regions._placement import resample_labels
 from rsdcm_bids.regions._scans import read_scan_header
 from tests.regions.images import (
@@ -273,3 +274,11 @@ def test_the_outermost_labels_reach_to_the_edge_of_their_voxels():
     labels = np.array([1, 2, 3], np.int16).reshape(3, 1, 1)
     grid = (7, 1, 1), nib.affines.from_matvec(np.diag([0.55, 1, 1]), [-0.7, 0, 0])
     assert resample_labels(labels, np.eye(4), grid).ravel().tolist() == [0, 1, 1, 2, 3, 3, 0]
+
+
+@pytest.mark.parametrize("size", [50, LOOK_UP + 1])
+@pytest.mark.parametrize("odd", [7, -1, LOOK_UP - 1, LOOK_UP])
+def test_labels_find_their_places_in_images_of_any_size(size, odd):
+    labels, indices = np.resize([0, 12, 3, 5, odd], size), [12, LOOK_UP, 3, LOOK_UP - 1]
+    wanted = [indices.index(label) if label in indices else -1 for label in labels.tolist()]
+    assert label_positions(labels, indices).tolist() == wanted
