@@ -62,8 +62,6 @@ def _by_real_inverses(matrix: np.ndarray, omega: np.ndarray, kind: DTypeLike) ->
     if condition.max() * np.finfo(kind).eps > MAX_ERROR:
         return None
     result = np.empty(squares.shape, kind)
-    result.real, result.imag = (
-        -matrix @ inverses,
-        -omega[:, None, None].astype(matrix.dtype) * inverses,
-    )
+    result.real = -matrix @ inverses
+    result.imag = -omega[:, None, None].astype(matrix.dtype) * inverses
     return result

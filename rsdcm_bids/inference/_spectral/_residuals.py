@@ -37,9 +37,8 @@ def _whitening(
     advanced = (spectrum * np.outer(advance, advance.conj())).astype(precision_for(len(advance)))
     values, vectors = eigenvectors_hermitian(advanced)
     values = np.maximum(values, np.finfo(values.dtype).eps * values[-1])
-    return vectors.conj() * (share * advance).astype(vectors.dtype)[:, None], (
-        vectors / np.sqrt(values)
-    ).T
+    turn = (share * advance).astype(vectors.dtype)
+    return vectors.conj() * turn[:, None], (vectors / np.sqrt(values)).T
 
 
 def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
@@ -59,9 +58,8 @@ def whitened(search: ScanSearch) -> Iterator[np.ndarray]:
         index = process.locate(np.fft.rfftfreq(length, process.t_r))[0]
         coefficients = fourier(draws[0]) * used[:, None]
         for label, (first, second) in enumerate(whitening):
-            coefficients[index == label] = (
-                coefficients[index == label].astype(first.dtype) @ first @ second
-            )
+            rows = index == label
+            coefficients[rows] = coefficients[rows].astype(first.dtype) @ first @ second
         yield np.fft.irfft(coefficients, length, axis=0) * run.keep[:, None] * np.sqrt(length)
 
 
