@@ -70,7 +70,8 @@ def check_page(page):
     headings = [text.split()[0] for text in page.locator("h2").all_inner_texts()]
     assert headings[1:] == ["Effect", "Effect", "Group", "Design", "Quality", "Methods", "Command"]
     assert "Left out, no fit of 480 s or more (1): sub-05" in page.inner_text("body")
-    assert "sub-05" in page.inner_text(".remark")
+    left_out, doubt = page.locator(".remark").all_inner_texts()
+    assert left_out.startswith("Left out") and "sub-05" in left_out and "sub-05" in doubt
     assert "'group + age' --min-time 480" in page.inner_text("#commands")
 
     effect = page.locator("section[id$=_group]")

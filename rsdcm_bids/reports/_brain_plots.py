@@ -116,7 +116,8 @@ def plot_brain_edges(
     else:
         raise InputError(f"direction must have shape {values.shape}, not {np.shape(direction)}.")
     strengths = np.array([values[link.target, link.source] for link in links])
-    shades = shade(strengths, None if fixed_scale else np.abs(strengths).max(initial=0))
+    limit = None if fixed_scale else np.abs(strengths).max(initial=0)
+    shades = shade(strengths, limit, len(values))
     ax, numbers = axes_or_new(ax), numbered(links)
     for view in _draw_views(ax, _ARCS + _NAMES if key else 0):
         points = view.project(places)

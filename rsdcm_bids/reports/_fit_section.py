@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from rsdcm_bids.analysis._metrics import rho_ec, rmse
 from rsdcm_bids.analysis._neighbours import fast_correlations
-from rsdcm_bids.analysis._reading import DIRECTIONS, NOTHING, PROBABLE
+from rsdcm_bids.analysis._reading import DIRECTIONS, LOW_AGREEMENT, NOTHING, PROBABLE
 from rsdcm_bids.derivatives._answers import reading
 from rsdcm_bids.derivatives._fit_record import REMOVED, FitRecord
 from rsdcm_bids.derivatives._formats import spread
@@ -60,6 +60,7 @@ def fit_html(fit: StoredFit, truth: pd.DataFrame | None) -> Markup:
         file=fit.path.name,
         answer=answer,
         probable=PROBABLE,
+        low_agreement=LOW_AGREEMENT,
         n_edges=int(model.support_.sum() - model.support_.trace()),
         n_fitted=len(model.support_),
         matrix=draw_matrix(layers, networks, places=places, fixed_scale=True),

@@ -25,10 +25,12 @@ from rsdcm_bids.reports._effect_section import Analysis, describe_effect
 from rsdcm_bids.reports._group_plots import plot_design, plot_icc
 from rsdcm_bids.reports._page import Section, render, write_page
 from rsdcm_bids.reports._pictures import HALF, draw, draw_matrix
-from rsdcm_bids.reports._verdict import judge_runs, shared_doubts, shared_limits
+from rsdcm_bids.reports._verdict import RUNS_NAMED, judge_runs, shared_doubts, shared_limits
 
 QUALITY_ROWS = 5000
 """Rows in one table: a browser still sorts them at once, and they fit on a page."""
+
+_OF_THE_FITS = Markup('<p class="note">logs/CITATION.md has the methods of the single fits.</p>')
 
 _OF_VERSION_1: dict[str, Any] = {"Notes": [], "Incomplete": {}, "StudyModel": None, "Formula": None}
 """What the sidecars of version 0.1.0 lack."""
@@ -38,7 +40,7 @@ _OF_VERSION_1 |= {"Likeness": {}, "StandingOut": {}}
 def write_group_report(out_dir: Path) -> Path:
     """The findings of every analysis come first, and then what they rest on."""
     path, summaries, sentences, warnings = out_dir / "group.html", [], [], defaultdict(list)
-    effects, grounds = [], []
+    effects, grounds, left_out = [], [], []
     for files in find_analyses(out_dir / "group"):
         summaries.append(summary := _summary(files))
         analysis = Analysis(files, summary, files.findings(), files.values())
@@ -53,6 +55,8 @@ def write_group_report(out_dir: Path) -> Path:
         if files.path(MEAN, "icc").exists():
             html = _reliability(files, summary)
             grounds.append(Section(f"{files.name}_icc", f"Reliability · {title}", html))
+        if summary["LeftOut"]:
+            left_out.append((title, list(summary["LeftOut"])))
         for warning in summary["Warnings"]:
             warnings[warning].append(title)
     grounds += _noise_models(out_dir / "group")
@@ -63,7 +67,7 @@ def write_group_report(out_dir: Path) -> Path:
         title = "Quality of each run" + (f", from row {first + 1}" if first else "")
         grounds.append(Section(f"quality-{first + 1}", title, html))
     methods = dict.fromkeys(render("group_methods.html", summary=s) for s in summaries)
-    grounds.append(Section("methods", "Methods", Markup().join(methods)))
+    grounds.append(Section("methods", "Methods", Markup().join([*methods, _OF_THE_FITS])))
     if commands := read_commands(path):
         html = render("commands.html", commands=commands)
         grounds.append(Section("commands", "Command line", html))
@@ -75,6 +79,9 @@ def write_group_report(out_dir: Path) -> Path:
         warnings=warnings,
         words=Counter(verdict.word for verdict in verdicts),
         remarks=[*shared_doubts(verdicts), *shared_limits(verdicts)],
+        unknown_motion=sum(row["verdict"].is_fitted and row["motion"] is None for row in rows),
+        left_out=left_out,
+        named=RUNS_NAMED,
         standing_out=[row for row in rows if row["stands_out"]],
         alpha=ALPHA,
     )

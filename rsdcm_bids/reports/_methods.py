@@ -195,7 +195,7 @@ def _spectral(fits: Sequence[FitRecord]) -> list[str]:
     def value(setting: float | str, used: Iterable[float]) -> str:
         low, *_, high = sorted([*used] * 2)
         found = f"{low:g}" if low == high else f"{low:g} to {high:g}"
-        return f"chosen from the data of each fit ({found})" if setting == "auto" else found
+        return f"{found}, as chosen from the data of each fit" if setting == "auto" else found
 
     signals = (
         f"{fits[0].common_signals}"

@@ -34,20 +34,31 @@ NEGLIGIBLE = 0.06
 VISIBLE = 0.15
 """Share of the colour scale from which a cell looks coloured, and so needs its sign in print."""
 FIXED_LIMIT, FIXED_WIDTH = 1.0, 0.02
-"""Hz. The fixed scale is linear within the width and logarithmic beyond, so that it holds both the
-strong edges of a few regions and the weak ones of a whole brain."""
-FIXED_TICKS = (-1, -0.3, -0.1, -0.03, 0, 0.03, 0.1, 0.3, 1)
+"""Hz. The fixed scale is linear within the width and logarithmic beyond, so that it holds both
+strong edges and weak ones."""
+FIXED_REGIONS = 60
+"""Beyond these, the width falls as 1 / regions. So do a real scan's edges, and a whole brain would
+otherwise be blank."""
+FIXED_TICKS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1)
+"""Hz, to either side of zero. Those within the width are left out."""
+MAX_DECIMALS = 2
+"""With more, a printed value runs into the next cell's, whose sign it then seems to share."""
 
 
-def _norm(limit: float | None) -> Normalize:
+def _fixed_width(n_regions: int) -> float:
+    return FIXED_WIDTH * min(1, FIXED_REGIONS / n_regions)
+
+
+def _norm(limit: float | None, n_regions: int) -> Normalize:
     if limit is None:
-        return AsinhNorm(FIXED_WIDTH, -FIXED_LIMIT, FIXED_LIMIT)  # type: ignore[call-arg]
+        width = _fixed_width(n_regions)
+        return AsinhNorm(width, -FIXED_LIMIT, FIXED_LIMIT)  # type: ignore[call-arg]
     return Normalize(-limit, limit)
 
 
-def shade(values: np.ndarray, limit: float | None) -> np.ndarray:
+def shade(values: np.ndarray, limit: float | None, n_regions: int) -> np.ndarray:
     """From -1 to 1, on the scale that ends at `limit`, or without one on the fixed scale."""
-    return np.clip(2 * np.ma.filled(_norm(limit)(values), np.nan) - 1, -1, 1)
+    return np.clip(2 * np.ma.filled(_norm(limit, n_regions)(values), np.nan) - 1, -1, 1)
 
 
 def colour_limit(matrix: pd.DataFrame | np.ndarray) -> float:
@@ -85,8 +96,8 @@ def plot_connectivity(
     limit : float, optional
         The colour scale runs from -limit to limit.
     fixed_scale : bool
-        Use the reports' scale instead, which is the same for every fit: from -1 to 1 Hz, with
-        the small values spread out.
+        Use the reports' scale instead, which is the same for every fit of these regions: from -1
+        to 1 Hz, with the small values spread out.
     label : str or None
         The colour bar's label. None leaves the bar out.
     ax : Axes, optional
@@ -124,7 +135,7 @@ def paint_matrix(
         np.fill_diagonal(values, 0)
         ax.add_collection(_squares(np.eye(len(values), dtype=bool), facecolor=GREY, linewidth=0))
 
-    image = ax.imshow(values, cmap="RdBu_r", norm=_norm(limit), interpolation="none")
+    image = ax.imshow(values, cmap="RdBu_r", norm=_norm(limit, len(values)), interpolation="none")
     if np.isnan(values).any():
         ax.patch.set(hatch="////", edgecolor=GREY)
     if marked is not None:
@@ -143,7 +154,9 @@ def paint_matrix(
         bar.set_label(label, parse_math=False)
         if fixed_scale:
             bar.minorticks_off()
-            bar.set_ticks(FIXED_TICKS, labels=[f"{x:g}".replace("-", "−") for x in FIXED_TICKS])
+            sizes = [size for size in FIXED_TICKS if size > _fixed_width(len(values))]
+            ticks = sorted([0, *sizes, *(-size for size in sizes)])
+            bar.set_ticks(ticks, labels=[f"{x:g}".replace("-", "−") for x in ticks])
 
 
 def _squares(cells: np.ndarray, side: float = 1.0, **style: Any) -> PolyCollection:
@@ -165,10 +178,10 @@ def _outline(ax: Axes, marked: np.ndarray) -> None:
 
 def _write_signs(ax: Axes, values: np.ndarray, limit: float | None) -> None:
     """Red and blue print as the same grey, so write the value, or at least its minus sign."""
-    shades = shade(values, limit)
+    shades = shade(values, limit, len(values))
     dark = np.abs(shades) > 0.6
-    if len(values) <= MAX_PRINTED_REGIONS:
-        digits = max(0, 1 - int(np.floor(np.log10(limit)))) if limit else 2
+    digits = max(0, 1 - int(np.floor(np.log10(limit)))) if limit else MAX_DECIMALS
+    if len(values) <= MAX_PRINTED_REGIONS and digits <= MAX_DECIMALS:
         for row, column in np.argwhere(np.abs(shades) >= NEGLIGIBLE):
             text = f"{values[row, column]:.{digits}f}".replace("-", "−").replace("−0.", "−.")
             colour = "white" if dark[row, column] else INK

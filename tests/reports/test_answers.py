@@ -131,6 +131,21 @@ def test_probable_directions_get_no_arrow_where_the_halves_disagree(fit):
     assert count_arrowheads(re.search(r'pairs on a brain" src="([^"]*)', html)[1]) == 0
 
 
+@pytest.mark.parametrize(
+    ("agreement", "words"), [(-0.05, "−0.05), so read nothing"), (0.6, " agree on them")]
+)
+def test_halves_are_said_to_agree_on_delays_only_if_they_do(fit, agreement, words):
+    assert words in fit_html(edited(fit, SplitHalfDelayAgreement=agreement), None)
+
+
+def test_a_pattern_without_a_single_sure_edge_is_said_to_be_one(fit, monkeypatch):
+    assert "proves no single edge" not in fit_html(fit, None)
+    model = fit.model()
+    model.support_ = np.eye(len(model.support_), dtype=bool)
+    monkeypatch.setattr(StoredFit, "model", lambda _: model)
+    assert "proves no single edge" in fit_html(fit, None)
+
+
 def test_denoising_takes_the_shared_stripes_out_of_the_carpet(out, visit):
     timeline = svg(visit(out / "sub-01.html").get_by_alt_text("carpets").get_attribute("src"))
     pictures = re.findall(r"data:image/png;base64,\s*([^\"]*)", timeline)

@@ -123,6 +123,20 @@ def test_the_fixed_scale_gives_a_value_one_colour_whatever_stands_beside_it():
     assert colour(weak).min() > 0.9 and colour(MATRIX)[1] < 0.2
 
 
+@pytest.mark.parametrize("n_regions", [60, 333, 1000])
+def test_edges_that_shrink_with_the_regions_stay_visible_on_the_fixed_scale(ax, n_regions):
+    matrix = np.eye(n_regions, k=-1) * 2 / n_regions
+    (image,) = reports.plot_connectivity(matrix, fixed_scale=True, ax=ax).images
+    assert 0.58 < image.norm(matrix[1, 0]) < 0.65 and image.get_clim() == (-1, 1)
+    assert np.diff(image.norm(image.colorbar.get_ticks())).min() > 0.05
+
+
+def test_values_too_long_for_their_cells_leave_only_their_signs(ax):
+    reports.plot_connectivity(MATRIX / 100, ax=ax)
+    assert not ax.texts
+    assert [line.get_xydata().tolist() for line in ax.lines] == [[], [[2, 1]]]
+
+
 def test_a_carpet_shows_what_all_regions_share_as_a_stripe():
     series, keep = np.random.default_rng(0).normal(size=(2000, 400)), np.arange(2000) > 0
     series[1000:1020] += 4

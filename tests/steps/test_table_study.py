@@ -10,6 +10,7 @@ from rsdcm_bids import InputError, load_results
 from rsdcm_bids.cli._tools import main
 from rsdcm_bids.derivatives._group_files import find_analyses
 from rsdcm_bids.model import simulate_bold
+from rsdcm_bids.reports._group import write_group_report
 from rsdcm_bids.steps import _table_scans
 from rsdcm_bids.steps._table_scans import name_scans, with_regions
 from rsdcm_bids.tables._scan_list import read_scan_list
@@ -70,6 +71,7 @@ def test_a_study_of_two_sites_with_one_bad_table(tables, tmp_path):
     restless, unknown = (read_tsv(folder / f"out/sub-P{k}/sub-P{k}_status.tsv") for k in (4, 5))
     assert "displacement is 0.90 mm" in restless["concerns"][0]
     assert unknown["soundness"][0] == "sound"
+    assert "motion is not known for 1 of the runs" in write_group_report(folder / "out").read_text()
 
     results = load_results(folder / "out")
     turned = results.scans[results.scans["file"] == "P_1/rois.tsv"]
