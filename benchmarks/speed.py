@@ -7,7 +7,7 @@ import argparse
 import resource
 import runpy
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
@@ -70,16 +70,18 @@ def sizes(arguments: argparse.Namespace) -> None:
 
 
 def threads(_: argparse.Namespace) -> None:
-    """Two threads against one, beside what two threads give a bare matrix product."""
+    """Two threads against one. Two separate fits side by side show what the cores can give."""
     series, _truth = simulated(333, 300)
     gains = []
     for _turn in range(TURNS):
         (one, slow, _), (two, fast, _) = (measure(series, n_jobs=jobs) for jobs in (1, 2))
         difference = abs(one.connectivity_ - two.connectivity_).max()
         print(f"threads: {slow:.1f} s / {fast:.1f} s; A differs by {difference:.1e}")
-        gains.append([slow / fast, _product_rate(1500, 2) / _product_rate(1500, 1)])
-    for name, own in zip(("a fit", "a matrix product"), np.transpose(gains), strict=True):
-        print(f"  {name} gains {np.median(own):.2f} ({own.min():.2f} to {own.max():.2f})")
+        with ThreadPoolExecutor(2) as pool:
+            apart = np.mean([seconds for _, seconds, _ in pool.map(measure, [series] * 2)])
+        gains.append([slow / fast, 2 * slow / apart])
+    for name, own in zip(("two threads", "two processes"), np.transpose(gains), strict=True):
+        print(f"  {name} gain {np.median(own):.2f} ({own.min():.2f} to {own.max():.2f})")
 
 
 def real(_: argparse.Namespace) -> None:
