@@ -26,9 +26,10 @@ from benchmarks._tools import data_folder
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.regions._atlas import load_atlas
 from rsdcm_bids.regions._subsets import default_subsets
+from rsdcm_bids.reports._subject import REPORT_MB
 from rsdcm_bids.steps._demo import N_VOLUMES, coarse_parcels, draw_confounds, write_demo, write_run
 from rsdcm_bids.steps._plan import choose_subsets
-from rsdcm_bids.workflows._nodes import MB_PER_GB, REPORT_GB, SERIES_GB
+from rsdcm_bids.workflows._nodes import MB_PER_GB, SERIES_GB
 
 APP = Path(sysconfig.get_path("scripts"), "rsdcm-bids")
 SUBJECTS = 8
@@ -113,7 +114,7 @@ def scaling(folder: Path, networks: list[str]) -> None:
     steps = sum(map(float, re.findall(r"^\[.*: ([\d.]+) s$", costs[1].log, re.MULTILINE)))
     print(f"  start-up, indexing and scheduling: {1 - steps / costs[1].seconds:.1%} on one core")
     regions = max(len(subset.names) for subset in choose_subsets(load_atlas(), networks))
-    declared = max(MB_PER_GB * max(SERIES_GB, REPORT_GB), estimate_memory_mb(regions, N_VOLUMES))
+    declared = max(MB_PER_GB * SERIES_GB, REPORT_MB, estimate_memory_mb(regions, N_VOLUMES))
     print(f"  largest process: {costs[1].peak_mb:.0f} MB; largest node declares {declared:.0f} MB")
     cost = measure(APP, folder / "fmriprep", folder / "out0-1", "group", "--nprocs", 1)
     print(f"their group level, --nprocs 1: {cost.seconds:.1f} s")

@@ -15,9 +15,6 @@ MB_PER_GB = 1024
 SERIES_GB = 0.5
 """Scans are read a block of volumes at a time, so this holds whatever their length."""
 
-REPORT_GB = 0.6
-"""The figures of a subject's report, at 333 regions."""
-
 
 def series_node(name: str, out_dir: Path, options: SeriesOptions, **inputs: Any) -> Node:
     interface = ExtractSeries(output_dir=str(out_dir), **options.given(), **inputs)

@@ -7,8 +7,9 @@ from nipype import Merge, Node, Workflow
 
 from rsdcm_bids.inference._checks import MIN_VOLUMES
 from rsdcm_bids.interfaces._summary import Summarise
+from rsdcm_bids.reports._subject import REPORT_MB
 from rsdcm_bids.steps._plan import Plan, SubjectPlan, fit_step, series_step
-from rsdcm_bids.workflows._nodes import REPORT_GB, fit_node, series_node
+from rsdcm_bids.workflows._nodes import MB_PER_GB, fit_node, series_node
 
 SUMMARY = "summary"
 
@@ -85,7 +86,7 @@ def _init_subject_wf(
         command=plan.command,
         keep_going=True,
     )
-    summary = Node(summarise, name=SUMMARY, mem_gb=REPORT_GB)
+    summary = Node(summarise, name=SUMMARY, mem_gb=REPORT_MB / MB_PER_GB)
     workflow = Workflow(name)
     workflow.add_nodes([summary])
     if steps:

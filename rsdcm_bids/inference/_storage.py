@@ -19,6 +19,7 @@ from rsdcm_bids.inference._records import Fit
 FORMAT_VERSION = 2
 KIND = "SparseDCM"
 PINK_COLUMN = -4
+"""Where θ of format 1 holds the 1/f noise."""
 ARRAY_OPTIONS = ("structure", "positions")
 GROUPS = ("parameters", "uncertainty")
 """The fields of a Fit that are dictionaries of arrays, stored as `group.name`."""

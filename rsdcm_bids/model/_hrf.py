@@ -12,6 +12,7 @@ TIMES = np.arange(0, 32, STEP)
 N_COMPONENTS = 3
 """Principal components of the response's shape. Three hold over 98 % of its prior variance."""
 N_DRAWS = 1000
+"""Balloon responses behind the basis."""
 
 
 @cache

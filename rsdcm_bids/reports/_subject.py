@@ -20,6 +20,9 @@ from rsdcm_bids.reports._methods import methods_text
 from rsdcm_bids.reports._page import Section, render, write_page
 from rsdcm_bids.reports._verdict import fit_title, judge_runs, shared_notes
 
+REPORT_MB = 600
+"""The memory that a page's figures take, at 333 regions."""
+
 
 def write_subject_report(out_dir: Path, subject: str, truth: pd.DataFrame | None = None) -> Path:
     """Write sub-<subject>.html. `truth` [target, source] stands beside fits of its regions."""

@@ -97,14 +97,7 @@ def run_group_level(
     # Everything is checked, and said, before anything is fitted or replaced.
     plans = plan_analyses(fits, out_dir, apart, expected, source, options, log)
     if min_time:
-        reason = f"{NO_FIT} of {min_time:g} s or more"
-        plans = [
-            replace(
-                p,
-                left_out={who: reason if why == NO_FIT else why for who, why in p.left_out.items()},
-            )
-            for p in plans
-        ]
+        plans = [_naming_the_length(plan, min_time) for plan in plans]
     for plan in plans:
         log("\n".join(describe_design(plan.files.name, plan.design, plan.left_out)))
         warn(plan.warnings, log)
@@ -197,9 +190,14 @@ def warn(warnings: Sequence[str], log: Log) -> None:
         log(f"  Warning: {warning}")
 
 
-def _long_enough(
-    fits: list[StoredFit], min_time: float, log: Callable[[str], None]
-) -> list[StoredFit]:
+def _naming_the_length(plan: Plan, min_time: float) -> Plan:
+    """A person without a fit may have had one that was too short."""
+    reasons = {NO_FIT: f"{NO_FIT} of {min_time:g} s or more"}
+    left_out = {who: reasons.get(why, why) for who, why in plan.left_out.items()}
+    return replace(plan, left_out=left_out)
+
+
+def _long_enough(fits: list[StoredFit], min_time: float, log: Log) -> list[StoredFit]:
     kept = []
     for fit in fits:
         if (seconds := round(fit.record.n_volumes_used * fit.record.t_r, 3)) < min_time:

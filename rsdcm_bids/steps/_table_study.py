@@ -24,6 +24,7 @@ from rsdcm_bids.derivatives._stored_fits import StoredFit, open_fits
 from rsdcm_bids.inference._limits import estimate_memory_mb
 from rsdcm_bids.regions._subsets import WHOLE
 from rsdcm_bids.reports._methods import write_citation
+from rsdcm_bids.reports._subject import REPORT_MB
 from rsdcm_bids.steps._closing import say_answers
 from rsdcm_bids.steps._group import Log, plan_analyses, run_analyses, warn
 from rsdcm_bids.steps._group_plan import describe_design, make_design, read_formula, unused_scans
@@ -35,9 +36,6 @@ from rsdcm_bids.steps._table_scans import Scan, fit_person, name_scans, table_at
 from rsdcm_bids.tables._conn import SHARED_VOXELS, share_voxels
 from rsdcm_bids.tables._covariates import Covariate
 from rsdcm_bids.tables._scan_list import read_scan_list
-
-REPORT_MB = 600
-"""The figures of a person's page."""
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ MAX_STEP = 1.0
 """The largest change of any parameter in one step: all are of order one."""
 BACKTRACK = 0.4
 MAX_BACKTRACKS = 10
+"""A failed step shrinks by BACKTRACK, this often at most."""
 NEGLIGIBLE_GAIN = 1e-3
 """Nats. A step that promises less is not worth its evaluation."""
 PATIENCE, LEVELLED_OFF = 5, 1.0

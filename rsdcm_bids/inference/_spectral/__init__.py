@@ -22,6 +22,7 @@ from rsdcm_bids.inference._spectral._threads import threads
 from rsdcm_bids.model._hrf import transfer_functions
 
 MAX_REGIONS = 1200
+"""Room for the atlases of 1,000 parcels with a subcortex. Time grows with nearly the cube."""
 ROUGH_ROUNDS = 3
 """The agreement of two halves of a scan is then within about 0.1 of its final value."""
 WRAP_SECONDS = 1000.0

@@ -18,7 +18,9 @@ N_DRAWS = 3
 PADDING = 24.0
 """Seconds of missing data that keep the circular process from joining a run's two ends."""
 TOLERANCE = 1e-4
+"""Of the squared error in a filled value, as a share of its variance given the kept volumes."""
 MAX_STEPS = 60
+"""Of conjugate gradients. A later completion goes on from where this one stopped."""
 
 
 class Gaps:

@@ -13,6 +13,7 @@ from rsdcm_bids.inference._spectral._prior import Prior
 from rsdcm_bids.inference._spectral._threads import Runner
 
 MEMORY = 6
+"""Past steps that correct the curvature: those of about the last two rounds."""
 FIRST_LENGTH = 0.6
 """The Fisher information understates the curvature far from the mode."""
 MAX_STEP = 0.5
@@ -28,6 +29,7 @@ TRUST = 0.5
 GROWTH = 3.0
 BACKTRACK = 0.35
 MAX_BACKTRACKS = 8
+"""A failed step shrinks by BACKTRACK, this often at most. A good one lets the next grow."""
 MIN_SCALE = 0.2
 """The least factor on the posterior covariance, where the last step has shown it to be too wide."""
 

@@ -35,6 +35,7 @@ MAX_LEAN = 4.0
 RIDGE = 0.15
 """Hz², summed over a region's inputs: the first round's prior, which keeps A stable."""
 FORBIDDEN = 1e-12
+"""Hz². The variance of an edge that the anatomy forbids: zero, but with an inverse."""
 MAX_PRICE = 25.0
 """Log odds. An edge with this much evidence stays, whatever the budget."""
 ELEMENTS_PER_PAIR = 25

@@ -19,6 +19,7 @@ from rsdcm_bids.inference._spectral._start import initial_model, starting_point
 from rsdcm_bids.inference._spectral._threads import Runner
 
 MAX_ROUNDS = 60
+"""Several times what a fit usually takes."""
 TOLERANCE, MAX_PENDING, MAX_DRIFT = 0.1, 0.25, 0.01
 """The fit has converged when a round moves A by less than TOLERANCE, and A is within MAX_PENDING
 of the mean under the sparse prior. Both are root mean squares, in posterior standard deviations.
@@ -35,6 +36,7 @@ CROWDED = 6.0
 """Regions for each Fourier frequency, at full weight, from which that limit is never lifted. Chance
 then offers so many good false edges that they would flood in. It fades fast with fewer regions."""
 FIRST_STEP, MIN_STEP = 0.85, 0.05
+"""The share of the way by which a round moves the priors. See CALMING."""
 PROGRESS, CALMING = 0.85, 0.6
 """When a round leaves more than PROGRESS of the distance to the sparse prior's answer, rival edges
 are swinging in and out, and the priors' step shrinks by CALMING."""

@@ -29,6 +29,7 @@ FILL_ORDER = 16
 RANK_GAP = 30.0
 """An eigenvalue of the correlations this far under the next one marks an emptied direction."""
 MAX_BLIND = 3
+"""The most emptied directions of a run. Regressing out the global signal empties one."""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from rsdcm_bids.inference._spectral._model import Model, cross_spectrum, spectra
 from rsdcm_bids.inference._spectral._threads import Runner, chunks, run_serially
 
 QUADRATURE_POINTS = 4000
+"""Frequencies over which the spectrum is summed, so that even the narrowest bin holds some."""
 
 
 def _nearest(knots: np.ndarray, frequency: np.ndarray) -> np.ndarray:

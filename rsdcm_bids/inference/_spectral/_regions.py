@@ -25,8 +25,11 @@ class Belief(NamedTuple):
 
 
 FIXED = 1e-8
+"""The variance of what must not move."""
 TIED = 1e-4
+"""The spread of what all regions share."""
 SET = 1e9
+"""The weight of a spread that is not learned."""
 MAX_WIDENING = 8.0
 """How far a learned spread may exceed its start. Beyond, it only soaks up the model's errors."""
 
@@ -64,22 +67,27 @@ def beliefs(signals: int, settings: Settings, temper: float, has_fast: bool) -> 
     return [DECAY, *loadings, GAIN, delay, COLOUR[settings.noise], noise, *[SHAPE] * N_COMPONENTS]
 
 
+def across(held: list[Belief], field: str) -> np.ndarray:
+    """One field of the beliefs, [group]."""
+    return np.array([getattr(belief, field) for belief in held], float)
+
+
 def initial_groups(n: int, held: list[Belief]) -> Groups:
-    centre, level, spread, _, firm, _ = np.array(held).T
-    column = np.c_[np.arange(n), np.tile(n + np.arange(len(centre) - 1), (n, 1))]
-    return Groups(column, centre, level / n**firm, spread)
+    column = np.c_[np.arange(n), np.tile(n + np.arange(len(held) - 1), (n, 1))]
+    level = across(held, "level") / n ** across(held, "firm")
+    return Groups(column, across(held, "centre"), level, across(held, "spread"))
 
 
 def learn_spreads(
     groups: Groups, theta: np.ndarray, scatter: np.ndarray, held: list[Belief]
 ) -> np.ndarray:
     """MacKay's update. `scatter` is each group's posterior variance about its mean, summed."""
-    _, _, start, weight, _, log_rate = np.array(held).T
+    start, weight = across(held, "spread"), across(held, "weight")
     values = groups.take(theta)
     squares = ((values - values.mean(0)) ** 2).sum(0)
     determined = np.maximum(len(theta) - 1 - scatter / groups.spread, 0)
     spread = (squares + weight * start) / (determined + weight)
     spread = np.minimum(spread, MAX_WIDENING * start)
-    for group in np.flatnonzero(log_rate):
+    for group in np.flatnonzero(across(held, "log_rate")):
         spread[group] = min(spread[group], RATE_SPREAD / np.exp(values[:, group]).mean() ** 2)
     return spread

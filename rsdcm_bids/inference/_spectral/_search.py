@@ -10,7 +10,7 @@ from rsdcm_bids.inference._spectral._descent import Descent
 from rsdcm_bids.inference._spectral._lapack import precision_for
 from rsdcm_bids.inference._spectral._likelihood import Evaluation, evaluate
 from rsdcm_bids.inference._spectral._model import Model
-from rsdcm_bids.inference._spectral._parameters import N_LOCAL
+from rsdcm_bids.inference._spectral._parameters import columns
 from rsdcm_bids.inference._spectral._posterior import Information, information, posterior
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
 from rsdcm_bids.inference._spectral._problem import Problem
@@ -113,7 +113,8 @@ class Search:
         curvature = 2 * abs(groups.take(self.current.gradient).sum(0)) * self.weight
         force = np.zeros_like(level)
         force[0], curvature[0] = determined / level[0], determined / level[0] ** 2
-        curvature[1:-N_LOCAL] = 0
+        loadings = columns(len(self.theta), self.model.common.shape[1]).loadings
+        curvature[np.isin(groups.column[0], loadings)] = 0
         return groups.tilted(level, force, curvature)
 
     def descend(self, prior: Prior, steps: int) -> None:

@@ -13,6 +13,7 @@ from rsdcm_bids.model._hrf import response_basis, transfer_functions
 SHRINKAGE = 0.6
 """Weight of the identity in the correlations that the starting network reproduces."""
 MIN_OWN_POWER = 0.1
+"""The least share of the power that the regions start with, whatever the common signals take."""
 
 
 def symmetric_network(correlation: np.ndarray, odds: np.ndarray, decay: float) -> np.ndarray:

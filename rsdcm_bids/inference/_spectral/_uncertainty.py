@@ -27,6 +27,7 @@ BENEFIT = 0.9
 """The prior probability that an interval grants its edge. Under the sparse prior itself, intervals
 would hold nearly all absent edges and miss the real ones that the scan barely shows."""
 INCLUSION_STEPS = 10
+"""In which a tempered fit learns the population of edges again, without its background."""
 
 
 class Uncertainty(NamedTuple):

@@ -30,6 +30,7 @@ from rsdcm_bids.inference._study._weights import Weights
 from rsdcm_bids.model._hrf import response_basis, transfer_functions
 
 OWN_STEPS, SHARED_STEPS = 2, 3
+"""Of each person, and of the population, in a round. Few, as the other side moves next."""
 WARM_UP = 2
 """Rounds in which the fits are too rough to learn the variation from."""
 REMEMBERED = 10**7

@@ -25,6 +25,7 @@ from rsdcm_bids.inference._study._variation import initial_variation
 from rsdcm_bids.inference._study._weights import Weights, choose_weights
 
 MIN_ROUNDS, MAX_ROUNDS = 7, 20
+"""The least leaves two rounds after the last of the `REFILLS`."""
 TOLERANCE = 0.03
 """The change of the population's edges in the last round, as a share of their size."""
 REFILLS = (2, 5)

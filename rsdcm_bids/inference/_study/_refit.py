@@ -20,6 +20,7 @@ from rsdcm_bids.inference._study._member import entries, stabilised
 from rsdcm_bids.inference._study._records import Study
 
 MAX_ROUNDS, STEPS = 20, 5
+"""Rounds, and descent steps in each. Under a fixed prior, few rounds are needed."""
 RENEWALS, LARGE_RENEWALS = (1, 3), (1, 2)
 """Rounds after which the information and the censored volumes of a cold start are renewed."""
 TOLERANCE, LARGE_TOLERANCE = 0.02, 0.12

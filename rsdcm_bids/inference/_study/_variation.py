@@ -13,7 +13,7 @@ from rsdcm_bids.inference._spectral._edges import (
 )
 from rsdcm_bids.inference._spectral._fit import LARGE
 from rsdcm_bids.inference._spectral._prior import Groups, Prior
-from rsdcm_bids.inference._spectral._regions import MAX_WIDENING, Belief, initial_groups
+from rsdcm_bids.inference._spectral._regions import MAX_WIDENING, Belief, across, initial_groups
 from rsdcm_bids.inference._spectral._search import Search
 from rsdcm_bids.inference._study._weights import Weights
 
@@ -33,6 +33,7 @@ variance is only approximate, and a slight excess on all its absent edges would 
 STEP = 0.6
 """Share of a Newton step for the variances. Rival edges each claim the same variation."""
 MAX_GROWTH = 3.0
+"""The factor by which one round may change a variance, either way."""
 RATIOS = np.linspace(-4, 4, 17)
 """Logs of an edge's variance over that of edges of its size."""
 DISPERSIONS = np.array([0.3, 0.6, 1.0, 1.5])
@@ -168,7 +169,7 @@ def learn_variation(
     old: Variation, tally: Tally, network: np.ndarray, held: list[Belief], weights: Weights
 ) -> Variation:
     """One step towards the variation that the people's fits show."""
-    _, _, start, worth, _, _ = np.array(held).T
+    start, worth = across(held, "spread"), across(held, "weight")
     squares, determined = tally.groups
     unbiased = weights.people / (weights.people - 1)
     spread = (unbiased * squares + worth * start) / (determined + worth)

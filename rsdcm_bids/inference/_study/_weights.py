@@ -14,7 +14,9 @@ from rsdcm_bids.inference._spectral._threads import Runner, run_serially
 from rsdcm_bids.inference._study._protocol import Protocol, at_quantiles
 
 PILOTS = 5
+"""Scans whose weights are measured: the median then bears two odd ones."""
 SHARED_ERROR = 2.0
+"""See `Weights.discount`."""
 
 
 @dataclass(frozen=True)
