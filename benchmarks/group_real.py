@@ -74,7 +74,7 @@ def main() -> None:
 
     (files,) = find_analyses(out / "group")
     for contrast in ("mean", "sham"):
-        counts = [(files.matrix(contrast, p) <= ALPHA).sum(axis=None) for p in ("pfwe", "pfdr")]
+        counts = [np.count_nonzero(files.matrix(contrast, p) <= ALPHA) for p in ("pfwe", "pfdr")]
         print(f"{contrast}: {counts[0]} edges pass the FWE correction, and {counts[1]} the FDR")
     ours, theirs = files.matrix("mean", "effect").to_numpy(), data["connectivity"].mean(axis=0)
     found = (files.matrix("mean", "pfwe") <= ALPHA).to_numpy()

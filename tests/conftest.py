@@ -4,6 +4,7 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
+import logging
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def plain_log():
+    """A command that an earlier test ran in this process has kept the log from `caplog`."""
+    logging.getLogger("rsdcm_bids").propagate = True
 
 
 @pytest.fixture(scope="session")

@@ -160,8 +160,9 @@ def status(out, subject="01"):
 
 
 def snapshot(folder, pattern="*"):
-    """Each file's content and time of writing."""
-    files = (path for path in sorted(folder.rglob(pattern)) if path.is_file())
+    """Each file's content and time of writing. Older versions of filelock touch their lock."""
+    paths = sorted(folder.rglob(pattern))
+    files = (path for path in paths if path.is_file() and path.name != ".lock")
     return {
         path.relative_to(folder): (path.read_bytes(), path.stat().st_mtime_ns) for path in files
     }

@@ -85,7 +85,7 @@ def run_analysis(
         "QualityAdjustment": adjusted,
         "Permutations": options.n_permutations,
         "RandomSeed": options.random_seed,
-        "UntestedEdges": int(result.matrix(MEAN, "z").isna().sum(axis=None)) - n_regions,
+        "UntestedEdges": int(result.matrix(MEAN, "z").isna().to_numpy().sum()) - n_regions,
         "Warnings": plan.warnings + warnings,
     }
     summary |= _compare_scans(plan, estimates.values)

@@ -85,8 +85,7 @@ def test_a_released_status_table_opens(out, tmp_path):
     ]
 
 
-def test_the_console_warns_of_nothing_in_a_sound_scan(out, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("rsdcm_bids"), "propagate", True)
+def test_the_console_warns_of_nothing_in_a_sound_scan(out, caplog):
     rows = read_status(out / "sub-01/sub-01_status.tsv").to_dict("records")
     with caplog.at_level(logging.INFO, "rsdcm_bids"):
         say_answers(out, [RunStatus(**row) for row in rows], by_subject=True)
@@ -112,7 +111,7 @@ def test_the_page_in_the_browser(call, out, fit, visit):
     ]
     arrows = [[re.search(r"[LR]_\w+", row[k])[0] for k in (2, 0)] for row in rows if "→" in row[1]]
     direction = fit.matrix("direction")
-    assert len(arrows) == (direction >= 0.95).sum(axis=None) > 0
+    assert len(arrows) == np.count_nonzero(direction >= 0.95) > 0
     assert all(direction.loc[target, source] >= 0.95 for target, source in arrows)
     assert count_arrowheads(brain) == 3 * len(arrows) < 3 * len(rows)
     truth = read_matrix(out.parent / "truth_relmat.tsv").abs()
