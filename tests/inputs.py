@@ -161,8 +161,9 @@ def status(out, subject="01"):
 
 def snapshot(folder, pattern="*"):
     """Each file's content and time of writing. Older versions of filelock touch their lock."""
-    paths = sorted(folder.rglob(pattern))
-    files = (path for path in paths if path.is_file() and path.name != ".lock")
-    return {
-        path.relative_to(folder): (path.read_bytes(), path.stat().st_mtime_ns) for path in files
-    }
+
+    def state(path):
+        return path.read_bytes(), None if path.name == ".lock" else path.stat().st_mtime_ns
+
+    files = (path for path in sorted(folder.rglob(pattern)) if path.is_file())
+    return {path.relative_to(folder): state(path) for path in files}
