@@ -98,10 +98,10 @@ def real(_: argparse.Namespace) -> None:
         )
 
 
-def _product_rate(size: int, n_threads: int) -> float:
-    """Floating-point operations a second in a complex matrix product."""
+def _product_rate(size: int) -> float:
+    """Floating-point operations a second in a complex matrix product, on one thread."""
     matrix, laps = np.random.default_rng(0).random((size, size)) * (1 + 1j), []
-    with threadpool_limits(n_threads):
+    with threadpool_limits(1):
         for _ in range(4):
             start = time.perf_counter()
             matrix @ matrix
@@ -118,7 +118,7 @@ def kernel(_: argparse.Namespace) -> None:
         start = time.perf_counter()
         solve_and_invert(stack, np.zeros((count, 1, size), complex), np.zeros(count, int))
         rate = 4 * size**3 * count / (time.perf_counter() - start)
-    peak = _product_rate(1500, 1)
+    peak = _product_rate(1500)
     print(f"kernel: {rate / 1e9:.1f} of {peak / 1e9:.1f} GFLOP/s = {rate / peak:.0%}")
 
 
