@@ -7,12 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
+from scipy.stats import zscore
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 from rsdcm_bids import GroupDCM, InputError, SparseDCM
 from rsdcm_bids.analysis import rho_ec, rmse
+from rsdcm_bids.inference._spectral._parameters import unpack
 from rsdcm_bids.inference._spectral._regions import widest_spreads
 from rsdcm_bids.inference._study import _consensus, _learn, _refit
 from rsdcm_bids.model import random_network, simulate_bold
@@ -189,6 +192,24 @@ def test_many_real_people_do_not_trade_their_edges_for_a_global_signal(test_data
     correlations = [np.corrcoef(scan[keep].T) for scan, keep in zip(scans, masks, strict=True)]
     partial = -np.linalg.inv(correlations + 0.1 * np.eye(15)).mean(0)
     assert rho_ec(found + found.T, partial) > 0.95
+
+
+def test_many_people_do_not_outvote_the_priors_that_no_scan_can_replace(monkeypatch):
+    network = 2.5 * (0.1 - 1.1 * np.eye(5))
+
+    def scan(seed):
+        """Every scan pulls for a global signal, and for a colour of each region's own."""
+        bold, other = (simulate_bold(network, 100, 2.0, snr=30, random_state=k) for k in seed)
+        poles = np.linspace(-0.3, 0.7, 5)
+        own = [lfilter([1], [1, -pole], series) for pole, series in zip(poles, bold.T, strict=True)]
+        return zscore(np.transpose(own)) + 0.3 * zscore(other[:, :1])
+
+    scans, study = [scan((k, 100 + k)) for k in range(20)], GroupDCM(2.0, prior="dense")
+    held = unpack(study._learn(scans)._stored.study.centre)
+    monkeypatch.setattr(_learn, "_of_population", lambda settings, _: settings)
+    outvoted = unpack(study._learn(scans)._stored.study.centre)
+    assert abs(held.loadings.mean()) < 0.85 * abs(outvoted.loadings.mean())
+    assert held.colour.std() < 0.3 * outvoted.colour.std()
 
 
 def test_a_dense_study_learns_how_pairs_vary_and_claims_them():
