@@ -163,7 +163,7 @@ class Settings:
     estimate_only: bool = False
     """Report no uncertainty and no correlations, for a check that compares estimates."""
     rough: bool = False
-    """The same, after a few rounds on wide bins, where the pattern of a large model is enough."""
+    """Stop after a few rounds on wide bins, where the pattern of a large model is enough."""
 
     @property
     def signals(self) -> int:

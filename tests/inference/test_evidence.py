@@ -193,7 +193,8 @@ def test_spikes_and_near_duplicates_are_named_wherever_a_fit_is_made(bold):
 @pytest.mark.parametrize("volumes", [40, 200, 5000])
 def test_ordinary_series_bring_no_warning(volumes):
     series = lfilter([1], [1, -0.3], np.random.default_rng(0).standard_normal((volumes, 12)), 0)
-    assert SparseDCM(2.0, prior="dense")._fit(series, rough=True).warnings_ == []
+    model = SparseDCM(2.0, prior="dense")._fit(series, estimate_only=True, rough=True)
+    assert model.warnings_ == []
 
 
 def test_a_matrix_of_correlations_is_no_scan():

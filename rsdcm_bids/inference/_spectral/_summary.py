@@ -83,7 +83,7 @@ class Found(NamedTuple):
 def summarise(fitter: Fitter[ScanSearch]) -> Fit:
     """The model of one scan, with its uncertainty and correlations unless a check needs none."""
     search, found = fitter.search, None
-    if not (fitter.settings.estimate_only or fitter.settings.rough):
+    if not fitter.settings.estimate_only:
         dispersion, sd = measure_dispersion(search), search.effects
         cavity = widened(search, search.cavity, dispersion, search.problem.leak_variance)
         if fitter.effects is not None:
