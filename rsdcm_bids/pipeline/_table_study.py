@@ -52,7 +52,13 @@ from rsdcm_bids.pipeline._plan import (
     check_subsets,
     choose_subsets,
 )
-from rsdcm_bids.pipeline._tables import TableScan, load_scan, load_table, publish_table
+from rsdcm_bids.pipeline._tables import (
+    NoRepetitionTime,
+    TableScan,
+    load_scan,
+    load_table,
+    publish_table,
+)
 from rsdcm_bids.regions._atlas import Atlas, load_atlas
 from rsdcm_bids.regions._subsets import WHOLE
 from rsdcm_bids.tables._labels import read_labels
@@ -283,15 +289,15 @@ def name_scans(listed: Sequence[ListedScan], table: Path, t_r: float | None) -> 
     ]
 
 
-def _t_r(scan: ListedScan, table: Path, default: float | None) -> float:
+def _t_r(scan: ListedScan, table: Path, default: float | None) -> float | None:
     where, t_r = f"{table}, line {scan.line}", default if scan.t_r is None else scan.t_r
     if t_r is None:
         try:
-            return load_table(scan.path, None, scan.parts).t_r or 0.0
-        except InputError as error:
-            raise InputError(
-                f"{where}: no repetition time. Give --tr SECONDS, or a column tr. {error}"
-            ) from None
+            return load_table(scan.path, None, scan.parts).t_r
+        except NoRepetitionTime as error:
+            raise InputError(f"{where}: no repetition time. {error}") from None
+        except InputError:
+            return None  # The plan leaves an unreadable table out, and says why.
     if scan.t_r is not None and not T_R_RANGE[0] <= t_r <= T_R_RANGE[1]:
         raise InputError(f"{where}: tr is {t_r:g}. Give the repetition time in seconds.")
     return t_r

@@ -43,6 +43,10 @@ MAX_JOINED_NAME = 60
 """Characters. It leaves room for the endings within a file system's limit."""
 
 
+class NoRepetitionTime(InputError):
+    """A table can be read, but neither it nor the call says how fast it was sampled."""
+
+
 @dataclass(frozen=True)
 class TableScan:
     path: Path
@@ -76,7 +80,7 @@ def load_table(path: Path, t_r: float | None, parts: Sequence[Path] = ()) -> Ser
         if isinstance(seconds := about.get("RepetitionTime"), int | float):
             stated = stated or float(seconds)
     if t_r is None and not (stated and T_R_RANGE[0] <= stated <= T_R_RANGE[1]):
-        raise InputError(
+        raise NoRepetitionTime(
             f"{path} states no repetition time{f' but {stated:g} s' if stated else ''}. Give --tr "
             "SECONDS, or in a list of scans a column tr."
         )

@@ -107,6 +107,17 @@ def test_motion_in_words_is_passed_over_with_a_warning(tables, tmp_path, caplog)
     assert "judged without their motion" in caplog.text
 
 
+def test_a_damaged_table_stops_nobody_where_sidecars_give_the_times(tables, tmp_path, caplog):
+    folder = shutil.copytree(tables, tmp_path / "study")
+    scans = pd.read_csv(folder / "scans.csv")
+    for file, t_r in zip(scans["File"], scans.pop("TR"), strict=True):
+        (folder / file).with_suffix(".json").write_text(f'{{"RepetitionTime": {t_r}}}')
+    scans.to_csv(folder / "scans.csv", index=False)
+    caplog.set_level("INFO", "rsdcm_bids")
+    assert call(folder, "--formula", "group", "--dry-run") == 0
+    assert "P_3/rois.tsv is left out" in caplog.text and "14 people" in caplog.text
+
+
 def listed(folder, *rows, t_r=2.0):
     (path := folder / "scans.tsv").write_text("\n".join(["file;participant_id;tr", *rows]))
     return name_scans(read_scan_list(path)[0], path, t_r)
@@ -134,6 +145,7 @@ def test_scans_are_named_for_their_files(tmp_path):
     ],
 )
 def test_a_faulty_list_is_refused_with_its_line(tmp_path, rows, message):
+    save_table(tmp_path / "b.tsv", pd.DataFrame(simulate_bold(chain(0), 100, 2.0), columns=NAMES))
     with pytest.raises(InputError, match=message):
         listed(tmp_path, *rows, t_r=None)
 
