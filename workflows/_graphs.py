@@ -1,7 +1,7 @@
 """The nipype graphs. Each node declares the memory and the threads that it needs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +98,8 @@ def init_connectivity_wf(
         raise InputError(f"Unknown settings: {', '.join(unknown)}. Choose from {', '.join(known)}.")
     series, model = SeriesOptions.pick(settings), ModelOptions.pick(settings)
     check_model_options(model)
+    if model.method == "em":
+        series = replace(series, events_optional=True)
     atlas = atlas_of_options(series)
     subsets = choose_subsets(
         atlas, [networks] if isinstance(networks, str) else networks, model.prior

@@ -45,6 +45,14 @@ def test_wrong_settings_are_refused_while_building(tmp_path, settings, cause):
         init_connectivity_wf(output_dir=tmp_path, **settings)
 
 
+def test_the_papers_estimator_does_not_depend_on_a_runs_events(tmp_path):
+    em, default = (
+        init_connectivity_wf(output_dir=tmp_path, networks="Visual", **method).get_node("extract")
+        for method in ({"method": "em"}, {})
+    )
+    assert em.inputs.events_optional is True and not default.inputs.events_optional
+
+
 def test_every_setting_that_the_builder_takes_reaches_its_node(tmp_path):
     (centres := tmp_path / "centres.tsv").write_text("name\tx\ty\tz\n")
     workflow = init_connectivity_wf(output_dir=tmp_path, networks="Visual", positions=centres)
