@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, count, product
 from pathlib import Path
 from typing import Any
 
@@ -293,13 +293,25 @@ class GroupFiles:
         self, scores: pd.DataFrame, predictions: pd.DataFrame, plot: bytes, facts: Sidecar
     ) -> Path:
         """Supersede any earlier prediction of this target."""
-        stem = f"{self.name}_target-{file_label(facts['Target'])}"
+        stem = self._prediction_stem(facts["Target"])
         path, each = (self.folder / f"{stem}_{end}.tsv" for end in ("prediction", "predicted"))
         files = table_files(each, predictions, _describe(_PREDICTED_COLUMNS))
         files |= {path.with_suffix(".png"): plot}
         files |= table_files(path, scores, _describe(_PREDICTION_COLUMNS) | facts)
         replace_files(self.folder.parent, files)
         return path
+
+    def _prediction_stem(self, target: str) -> str:
+        """Targets such as PANSS+ and PANSS- have one label, so the later one gets a number."""
+
+        def is_taken(stem: str) -> bool:
+            try:
+                return read_json(self.folder / f"{stem}_prediction.json")["Target"] != target
+            except (InputError, KeyError):
+                return False
+
+        stems = (f"{self.name}_target-{file_label(target)}{end}" for end in chain([""], count(2)))
+        return next(stem for stem in stems if not is_taken(stem))
 
     def write_power(self, table: pd.DataFrame, facts: Sidecar) -> Path:
         path = self.folder / f"{self.name}_power.tsv"
