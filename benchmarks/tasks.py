@@ -6,7 +6,9 @@ python -m benchmarks.tasks [errors] [attention] [laterality] [rats] [cost]
 import argparse
 import time
 import tracemalloc
+from collections.abc import Iterator
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -71,33 +73,49 @@ def modulation_findings(models: list[SparseDCM], scans: pd.DataFrame, formula: s
     return result.findings().query("family == 'modulation'")
 
 
-def _found(seed: int, change: float, refits: bool) -> dict[str, bool]:
+def _found(seed: int, change: float) -> dict[str, dict[str, bool]]:
+    """What one study finds, in the refits that the commands test and in the single fits."""
     scans, events, (target, source) = simulated_study(seed, change)
-    if refits:
-        models = GroupDCM(T_R, modulated=["context"]).fit(scans, events=events).models_
-    else:
-        models = [SparseDCM(T_R, modulated=["context"]).fit(y, events=events) for y in scans]
-    rows = modulation_findings(models, pd.DataFrame(), "1").query("pfwe <= 0.05")
-    edges = set(zip(rows["source"].astype(int), rows["target"].astype(int), strict=True))
-    return {
-        "any": bool(edges),
-        "the edge": (source, target) in edges,
-        "its reverse": (target, source) in edges,
-        "another": bool(edges - {(source, target), (target, source)}),
+    fits = {
+        "refits": GroupDCM(T_R, modulated=["context"]).fit(scans, events=events).models_,
+        "single fits": [SparseDCM(T_R, modulated=["context"]).fit(y, events=events) for y in scans],
     }
+
+    def significant(models: list[SparseDCM]) -> list[tuple[int, int]]:
+        """Sources and targets, the strongest first."""
+        rows = modulation_findings(models, pd.DataFrame(), "1").query("pfwe <= 0.05")
+        rows = rows.sort_values("z", key=abs, ascending=False)
+        return list(zip(rows["source"].astype(int), rows["target"].astype(int), strict=True))
+
+    def judge(models: list[SparseDCM]) -> dict[str, bool]:
+        edges = significant(models)
+        with patch("rsdcm_bids.group._bias.FALSE_MODULATION", 0.0):
+            unguarded = significant(models)
+        others = set(edges) - {(source, target), (target, source)}
+        return {
+            "any": bool(edges),
+            "any, without the allowance": bool(unguarded),
+            "the edge": (source, target) in edges,
+            "as the strongest": edges[:1] == [(source, target)],
+            "its reverse": (target, source) in edges,
+            "another into its target": any(end == target for _, end in others),
+            "another elsewhere": any(end != target for _, end in others),
+        }
+
+    return {kind: judge(models) for kind, models in fits.items()}
 
 
 def errors(arguments: argparse.Namespace) -> None:
     """The share of studies in which the mean modulation of an edge has pfwe <= 0.05."""
-    cases = [(0.0, arguments.studies), (CHANGE, arguments.studies // 4)]
-    rows = (
-        (
-            f"{change} Hz, {count} studies",
-            pd.DataFrame(_found(seed, change, arguments.refits) for seed in range(count)).mean(),
-        )
-        for change, count in cases
-    )
-    print_table(((name, dict(shares)) for name, shares in rows), "Modulation")
+
+    def rows() -> Iterator[tuple[str, dict[str, float]]]:
+        for change, count in ((CHANGE, arguments.studies // 4), (0.0, arguments.studies)):
+            found = [_found(arguments.first + number, change) for number in range(count)]
+            for kind in found[0]:
+                shares = pd.DataFrame(study[kind] for study in found).mean()
+                yield f"{change} Hz, {count} studies, {kind}", dict(shares)
+
+    print_table(rows(), "Modulation")
 
 
 def as_events(inputs: np.ndarray, conditions: np.ndarray, step: float) -> pd.DataFrame:
@@ -221,5 +239,5 @@ def cost(_: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=200, help="without a modulation")
-    parser.add_argument("--refits", action="store_true", help="test refits under a study model")
+    parser.add_argument("--first", type=int, default=1000, help="those below served in designing")
     run_parts(parser, errors, attention, laterality, rats, cost)
