@@ -32,7 +32,7 @@ SlurmctldHost=$(hostname -s)(127.0.0.1)
 AuthInfo=socket=$work/munge.socket
 SlurmUser=root
 MaxArraySize=4
-MinJobAge=0
+MinJobAge=86400
 StateSaveLocation=$work/state
 SlurmdSpoolDir=$work/spool
 SlurmctldPidFile=$work/slurmctld.pid
