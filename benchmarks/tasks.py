@@ -51,8 +51,10 @@ def simulated_study(seed: int, change: float) -> tuple[list[np.ndarray], pd.Data
     modulation = np.zeros_like(network)
     modulation[edge] = -change * np.sign(network[edge])
     delays, scans = rng.uniform(-1, 1, REGIONS), []
-    for _ in range(PEOPLE):
+    while len(scans) < PEOPLE:
         own = network * rng.uniform(0.85, 1.15, network.shape) ** (1 - np.eye(REGIONS))
+        if np.linalg.eigvals(own).real.max() >= 0:
+            continue
         task = {"events": events, "drive": drive, "modulation": {"context": modulation}}
         bold = simulate_bold(own, VOLUMES, T_R, snr=5, random_state=rng, **task)
         scans.append(delayed(bold, T_R, delays + rng.normal(0, 0.25, REGIONS)))
